@@ -1,0 +1,1 @@
+"""Plain data, as readers return them and instruments take them."""

@@ -1,0 +1,152 @@
+"""All that the solver knows of the world: a space, and a likelihood of the sky in it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+
+
+class Space(Protocol):
+    """Pixels and harmonic modes.
+
+    The field lives on a *domain*, of which the *sky* is the part that data can see. Its
+    coefficients are one real vector. Every method keeps its argument's precision.
+    """
+
+    shape: tuple[int, ...]
+    """Of the sky."""
+    domain_size: int
+    """Pixels in the domain."""
+    pixel_volume: float
+    wavenumber: Array
+    """Of each coefficient, as it is reported. Zero marks the constant mode."""
+    cycles: Array
+    """Of each coefficient: periods across the sky, the scale that priors are stated on."""
+    multiplicity: Array
+    """The number of independent real modes that each coefficient stands for."""
+
+    def synthesise(self, coefficients: Array) -> Array:
+        """Domain pixels from coefficients. The basis is orthonormal, or nearly so."""
+
+    def analyse(self, pixels: Array) -> Array:
+        """The exact adjoint of `synthesise`."""
+
+    def white(self, rng: np.random.Generator) -> Array:
+        """Coefficients with unit variance in every mode."""
+
+    def crop(self, pixels: Array) -> Array:
+        """The sky's part of the domain."""
+
+    def embed(self, sky: Array) -> Array:
+        """The adjoint of `crop`."""
+
+    def extend(self, sky: Array, fade: bool) -> Array:
+        """The sky continued over the domain without a jump: level, or fading to zero."""
+
+    def blur(self, pixels: Array, width: float) -> Array:
+        """Domain pixels smoothed by a Gaussian whose standard deviation is `width` pixels."""
+
+    def transfer(self, kernel: Array) -> Array:
+        """The factor by which convolution with the kernel's even part scales each coefficient."""
+
+    def peaks(self, sky: Array) -> Array:
+        """Flat indices of the pixels that no neighbour exceeds."""
+
+
+class Metric(ABC):
+    """The Fisher metric M of a likelihood at one sky."""
+
+    sensitivity: Array | float = 1.0
+    """a(x) of the local approximation M ≈ a F† diag(response) F a."""
+    occam_share: Array | float = 1.0
+    """d ln(s² M) / d ln(s²) for a uniform brightening, less what the energy already charges for.
+
+    It is 1 for noise that does not depend on the sky, and 0 for pure shot noise.
+    """
+
+    @abstractmethod
+    def apply(self, change: Array) -> Array:
+        """M times a change of the sky, in that array's precision. May run in several threads."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Array:
+        """A Gaussian image of covariance M."""
+
+    @abstractmethod
+    def response(self, space: Space) -> Array | float:
+        """The local approximation's factor for each coefficient of the space. Never negative."""
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """How well a sky fits the data, against the weights as they stand."""
+
+    chi2: float
+    count: int
+    """Real numbers in the data."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The solver's present answer, for a likelihood that has parameters of its own to revise."""
+
+    sky: Array
+    weight_scale: float
+    """The factor on the likelihood's energy."""
+    measured_modes: float
+
+
+class Likelihood(ABC):
+    """The energy H = -ln P(data | sky). Instances never change; likelihoods add with `+`."""
+
+    noise_scale_is_free: bool = False
+    """True for Gaussian data, H = χ²/2, whose weights may be wrong by a common factor."""
+
+    @abstractmethod
+    def energy(self, sky: Array) -> tuple[float, Array]:
+        """H and its gradient. H is infinite for a sky that the data rule out."""
+
+    @abstractmethod
+    def metric(self, sky: Array) -> Metric:
+        """The Fisher metric at this sky."""
+
+    @abstractmethod
+    def misfit(self, sky: Array) -> Misfit:
+        """χ², or its like, whose expectation for the true sky is about the count of the data."""
+
+    @abstractmethod
+    def level(self) -> float:
+        """A typical pixel value, positive and proportional to the data's unit."""
+
+    def revised(self, fit: Fit) -> "Likelihood":
+        """This likelihood with its own parameters refitted, or itself if they would hardly move.
+
+        The solver calls it once an iteration when the data have nearly their full weight, and
+        does not converge until it returns `self`.
+        """
+        return self
+
+    def __add__(self, other: "Likelihood") -> "Likelihood":
+        from csi_imaging.free.joint import JointLikelihood
+
+        return JointLikelihood((self, other))
+
+
+class PointShape(Protocol):
+    """How an unresolved source at any position is laid on the pixels."""
+
+    def positions(self, pixels: Array) -> Array:
+        """The centres of pixels with these flat indices, as rows."""
+
+    def stencils(self, positions: Array) -> tuple[Array, Array, Array]:
+        """For n sources of unit flux: flat pixel indices (n, m), weights (n, m) that sum to 1,
+        and the weights' derivatives (n, axes, m) by a move of one pixel along each axis."""
+
+    def moved(self, positions: Array, steps: Array) -> Array:
+        """Positions after steps (n, axes), in pixels."""
+
+    def distances(self, first: Array, second: Array) -> Array:
+        """In pixels, between each row of `first` and each row of `second`."""

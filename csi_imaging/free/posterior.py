@@ -1,0 +1,87 @@
+"""What the solver returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.contracts import Likelihood
+
+
+@dataclass(frozen=True)
+class Progress:
+    """One iteration, for a display or a convergence plot."""
+
+    iteration: int
+    change: float
+    """The run has converged once this stays under `Settings.tolerance` at the data's full weight."""
+    weight_scale: float
+    annealing: bool
+    """The data do not have their full weight yet."""
+    reduced_chi2: float
+    measured_modes: float
+    total: float
+    """The sum over the sky's pixels."""
+    points: int
+    applications: int
+    """Of the likelihood's energy or metric, so far."""
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The power spectrum of the Gaussian field, one entry a band."""
+
+    wavenumber: Array
+    power: Array
+    """Independent of pixel size and padding."""
+    covariance: Array
+    """Of ln(power), counting only what the data measured."""
+    raw_covariance: Array
+    """Of ln(power), as the free energy gives it: too narrow."""
+    modes: Array
+    """Counted over the sky, without its padding."""
+    measured_modes: Array
+
+
+@dataclass(frozen=True)
+class PointSources:
+    """Unresolved sources. A flux is a sum over pixels, in the sky's unit."""
+
+    positions: Array
+    """Rows, as the run's `PointShape` defines them."""
+    position_std: Array
+    """(n, axes), in pixels."""
+    flux: Array
+    flux_std: Array
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The sky and its errors. Images have the space's shape and include the point sources."""
+
+    mean: Array
+    std: Array
+    lower: Array
+    upper: Array
+    """`lower` and `upper` are the 16th and 84th percentiles."""
+    diffuse: Array
+    """`mean` without the point sources."""
+    upper_limit: Array
+    """True where the data cannot tell a positive sky from zero."""
+    samples: Array
+    deviations: Array
+    """The samples' departures from the mean, linearised. Errors of sums come from these."""
+    spectrum: Spectrum
+    points: PointSources | None
+    """None if none were sought."""
+    likelihood: Likelihood
+    """As last revised."""
+    weight_scale: float
+    """The factor found for the likelihood's weights: stated noise variance over true."""
+    converged: bool
+    history: tuple[Progress, ...]
+
+    def total(self, weights: Array | float = 1.0) -> tuple[float, float]:
+        """The weighted sum of the sky's pixels and its error, with their correlations."""
+        sums = (self.deviations * weights).reshape(len(self.deviations), -1).sum(axis=1, dtype=float)
+        return float(np.sum(self.mean * weights)), float(np.sqrt(np.mean(sums**2)))

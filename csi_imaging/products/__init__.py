@@ -1,0 +1,1 @@
+"""What is made from a result: images, measurements, plots and the report."""

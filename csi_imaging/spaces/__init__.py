@@ -1,0 +1,1 @@
+"""Where a field lives: pixels, harmonic modes, and the transform between them."""

@@ -1,0 +1,1 @@
+"""The Python API: each command's work from files to a result."""
