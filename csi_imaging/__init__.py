@@ -1,3 +1,35 @@
 """Sky images with error bars. The names in ``__all__`` are the public API; all else is private."""
 
+from importlib import import_module
+from typing import Any
+
 __version__ = "0.1.0"
+
+# Each name is imported on first use, so that `csi-imaging --help` does not wait for numpy.
+_EXPORTS = {
+    "image_visibilities": "workflows.radio",
+    "dirty_image": "workflows.radio",
+    "image_photons": "workflows.photons",
+    "image_map": "workflows.maps",
+    "measure": "workflows.measure",
+    "Result": "result",
+    "InputError": "errors",
+    "solve": "free.solver",
+    "Settings": "free.settings",
+    "Likelihood": "free.contracts",
+    "Metric": "free.contracts",
+    "Misfit": "free.contracts",
+    "FlatSpace": "spaces.flat",
+}
+
+__all__ = sorted(_EXPORTS)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _EXPORTS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,50 @@
+"""What a run reads, chooses and worries about, said as it goes and kept for its summary.
+
+Remarks go to the ``csi_imaging`` logger, which is silent unless the caller listens.
+"""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+logger = logging.getLogger("csi_imaging")
+logger.addHandler(logging.NullHandler())
+
+
+@dataclass
+class Journal:
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+_open_journals: ContextVar[tuple[Journal, ...]] = ContextVar("journals", default=())
+
+
+@contextmanager
+def recording() -> Iterator[Journal]:
+    """Keeps the remarks that this thread makes inside the block."""
+    journal = Journal()
+    token = _open_journals.set((*_open_journals.get(), journal))
+    try:
+        yield journal
+    finally:
+        _open_journals.reset(token)
+
+
+def note(text: str) -> None:
+    """Say what was read, dropped or chosen."""
+    logger.info("%s", text)
+    for journal in _open_journals.get():
+        journal.notes.append(text)
+
+
+def warn(text: str) -> None:
+    """Say, in plain words, why the result may not be what the user expects. A run says it once."""
+    journals = _open_journals.get()
+    if not any(text in journal.warnings for journal in journals):
+        logger.warning("%s", text)
+    for journal in journals:
+        if text not in journal.warnings:
+            journal.warnings.append(text)
