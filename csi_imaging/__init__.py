@@ -12,7 +12,7 @@ _EXPORTS = {
     "image_photons": "workflows.photons",
     "image_map": "workflows.maps",
     "measure": "workflows.measure",
-    "Result": "result",
+    "Result": "products.result",
     "InputError": "errors",
     "solve": "free.solver",
     "Settings": "free.settings",

@@ -9,13 +9,15 @@ from pathlib import Path
 
 from csi_imaging.errors import InputError
 
+_PARTIAL = ".partial-"
+
 
 @contextmanager
 def staging(target: Path) -> Iterator[Path]:
     """A scratch folder beside the target, from which a rename puts things in place."""
     folder = None
     try:
-        folder = Path(tempfile.mkdtemp(prefix=staging_prefix(target), dir=target.parent))
+        folder = Path(tempfile.mkdtemp(prefix=f".{target.name}{_PARTIAL}", dir=target.parent))
         yield folder
     except OSError as error:
         raise InputError(
@@ -26,8 +28,10 @@ def staging(target: Path) -> Iterator[Path]:
             shutil.rmtree(folder, ignore_errors=True)
 
 
-def staging_prefix(target: Path) -> str:
-    return f".{target.name}.partial-"
+def sweep(folder: Path, pattern: str) -> None:
+    """Removes the scratch folders that killed processes left for the targets that match."""
+    for scratch in folder.glob(f".{pattern}{_PARTIAL}*"):
+        shutil.rmtree(scratch, ignore_errors=True)
 
 
 @contextmanager

@@ -1,0 +1,3 @@
+from csi_imaging.cli import main
+
+main()

@@ -1,0 +1,70 @@
+"""What every imaging command does around its workflow."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import click
+
+from csi_imaging.cli import NOT_CONVERGED
+from csi_imaging.cli.display import complain, progress_shown, remarks_shown, say, say_summary
+
+
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Without the options that the user left out."""
+    return {name: value for name, value in options.items() if value is not None and value != ()}
+
+
+def execute(
+    workflow: Callable[..., Any],
+    *inputs: Any,
+    images: Sequence[str],
+    output: str,
+    overwrite: bool | None = False,
+    quiet: bool | None = False,
+    **options: Any,
+) -> Any:
+    """Checks the outputs, runs the workflow on display, and writes its result. Exits if it did not converge.
+
+    `images` names the instrument's own images. Only a workflow that can resume has a posterior.
+    """
+    from csi_imaging.free.settings import Settings
+    from csi_imaging.io.checkpoint import Checkpoint
+    from csi_imaging.products.destination import Destination, read_summary
+    from csi_imaging.products.outputs import parts_of
+    from csi_imaging.workflows.run import AlreadyFinished, bound_for
+
+    solves = "resume" in options
+    resume = bool(options.pop("resume", False))
+    destination = Destination(output, parts_of(images, solves), bool(overwrite), resume)
+    checkpoint = Checkpoint(destination.checkpoint, run_id="")
+    options = given(options)
+    result = None
+    try:
+        with remarks_shown(bool(quiet)), bound_for(destination):
+            with ExitStack() as shown:
+                if solves and not quiet:
+                    tolerance = options.get("tolerance", Settings().tolerance)
+                    options["progress"] = shown.enter_context(progress_shown(tolerance))
+                result = workflow(*inputs, **options)
+            result.write(output, overwrite=destination.overwrite or resume)
+            if solves:
+                checkpoint.discard()
+    except AlreadyFinished:
+        if not quiet:
+            say(f"{output} is finished already, and was left alone.")
+    except KeyboardInterrupt as stop:
+        if checkpoint.exists():
+            stop.add_note(f"The work so far is in {checkpoint.folder}.")
+        if solves:
+            stop.add_note("To go on, repeat the command with --resume.")
+        raise
+
+    summary = read_summary(output)
+    if not quiet:
+        say_summary(summary, output)
+    if not summary.get("converged", True):
+        if result is None:
+            complain(f"Warning: {output} did NOT converge.", "yellow")
+        raise click.exceptions.Exit(NOT_CONVERGED)
+    return result

@@ -1,0 +1,51 @@
+"""The options that commands share. One that is left out is None, so the API's default holds."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+Command = TypeVar("Command", bound=Callable[..., Any])
+Option = tuple[str, Any, str]
+
+OUTPUT: tuple[Option, ...] = (
+    ("--overwrite", bool, "Replace the outputs of an earlier run."),
+    ("--quiet", bool, "Print only warnings and errors."),
+    ("--threads", int, "Threads to use. The result does not depend on it.  [default: all]"),
+)
+RUN: tuple[Option, ...] = (
+    ("--resume", bool, "Go on from the checkpoint, if there is one; leave a finished run alone."),
+    ("--points", "auto|none|FILE", "Find point sources, fit none, or fit those in a list.  [default: auto]"),
+)
+# One line for each field of free.settings.Settings.
+SETTINGS: tuple[Option, ...] = (
+    ("--sky", click.Choice(["lognormal", "normal"]), "A positive sky, or one of either sign."),
+    ("--seed", int, "Of the random numbers.  [default: 0]"),
+    ("--samples", int, "Posterior samples to draw.  [default: 16]"),
+    ("--smoothness", float, "The typical bend of the spectrum; 0 is a power law, inf is free.  [default: 1]"),
+    ("--alpha", float, "Shape of the prior on each band's power.  [default: 1]"),
+    ("--q", float, "Scale of the prior on each band's power.  [default: 0]"),
+    ("--guards/--no-guards", bool, "Keep the spectrum sky-like where the data say little.  [default: on]"),
+    ("--learn-noise/--no-learn-noise", bool, "Learn the scale of Gaussian weights.  [default: on]"),
+    ("--tolerance", float, "Converged once an iteration changes the sky by less.  [default: 0.005]"),
+    ("--max-iterations", int, "Give up after this many, with exit status 3.  [default: 100]"),
+)
+
+
+def _with(options: tuple[Option, ...], function: Command) -> Command:
+    """An option's second entry is its type, or for plain text the word that stands for it in the help."""
+    for flag, kind, text in reversed(options):
+        how = {"is_flag": True} if kind is bool else {"metavar" if isinstance(kind, str) else "type": kind}
+        function = click.option(flag, default=None, help=text, **how)(function)
+    name = click.option(
+        "-o", "--output", metavar="NAME", default="csi", show_default=True, help="Prefix of the output files."
+    )
+    return name(function)
+
+
+def output_options(function: Command) -> Command:
+    return _with(OUTPUT, function)
+
+
+def reconstruction_options(function: Command) -> Command:
+    return _with(OUTPUT + RUN + SETTINGS, function)

@@ -1,0 +1,178 @@
+"""A result as the files of `-o NAME`."""
+
+import json
+import shlex
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import Geometry, HealpixGeometry
+from csi_imaging.data.labels import Cards, Image
+from csi_imaging.io import fits_images
+from csi_imaging.io.fits_images import compact, header_of, printable
+from csi_imaging.products.destination import FORMAT_VERSION, PICTURES, POSTERIOR_PARTS, SUMMARY, Destination
+from csi_imaging.products.result import Result, Writable, planes_of, results_of
+
+Columns = dict[str, tuple[Array, str]]
+
+
+def parts_of(images: Sequence[str], posterior: bool) -> tuple[str, ...]:
+    """The endings of a set of outputs. The summary comes last: it marks the set as complete."""
+    own = tuple(f"{name}.fits" for name in images)
+    return (*POSTERIOR_PARTS, *own, *PICTURES, SUMMARY) if posterior else (*own, SUMMARY)
+
+
+def bytes_needed(pixels: int, samples: int) -> int:
+    """Samples and deviations, a dozen images, and the pictures."""
+    return 4 * pixels * (2 * samples + 12) + 2_000_000
+
+
+def write(outcome: Writable, name: str, overwrite: bool) -> list[Path]:
+    first, results = planes_of(outcome)[0], results_of(outcome)
+    destination = Destination(name, parts_of(list(first.images), bool(results)), overwrite)
+    with destination.opened():
+        destination.admit(first.record.inputs)
+        with destination.writing(first.record.inputs) as folder:
+            for part, hdus in _fits_files(outcome):
+                with (folder / f"{part}.fits").open("wb") as file:
+                    hdus.writeto(file, output_verify="ignore")
+            summary = outcome.summary | {"files": destination.parts}
+            if results:
+                _write_pictures(results, summary, Path(name).name, folder)
+            (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+    return [destination.path(part) for part in destination.parts]
+
+
+def _write_pictures(results: list[Result], summary: dict[str, object], name: str, folder: Path) -> None:
+    from csi_imaging.products.overview import write_overview
+    from csi_imaging.products.report import write_report
+    from csi_imaging.products.views import views_of
+
+    views = views_of(results, name)
+    write_overview(views, folder / "overview.png")
+    write_report(views, summary, folder / "report.html")
+
+
+def _run_header(outcome: Writable) -> fits.Header:
+    last, results = planes_of(outcome)[-1], results_of(outcome)
+    cards = {
+        **fits_images.label_cards(last.labels),
+        "FORMATV": (FORMAT_VERSION, "version of csi-imaging's file layout"),
+        "RUNID": (last.record.run_id, "digest of the inputs and settings"),
+    }
+    converged = all(result.converged for result in results)
+    if results:
+        cards["CONVERGD"] = (
+            converged,
+            "the solver converged" if converged else "the solver did NOT converge",
+        )
+        cards["FLUXUNIT"] = (results[0].unit.flux, "unit of a flux")
+        cards["PERSR"] = (results[0].unit.per_steradian, "a flux sums pixels times their solid angles")
+    header = header_of(cards)
+    if not converged:
+        header.add_comment("NOT CONVERGED: do not rely on these values or their errors.")
+    header.add_history(printable(shlex.join(["csi-imaging", *last.record.command])))
+    return header
+
+
+def _posterior_images(result: Result) -> dict[str, Image]:
+    unit = result.unit.pixel
+    limits: Cards = {"LIMITS": ("-limit.fits", "where that file is 1, quote an upper limit")}
+    return {
+        "model": Image(result.model, unit, "posterior mean sky", limits),
+        "std": Image(result.std, unit, "posterior standard deviation", limits),
+        "lower": Image(result.lower, unit, "16th percentile", limits),
+        "upper": Image(result.upper, unit, "84th percentile", limits),
+        "limit": Image(result.upper_limit, "", "1 where the sky is an upper limit"),
+        "diffuse": Image(result.diffuse, unit, "posterior mean sky without point sources", limits),
+    }
+
+
+def _fits_files(outcome: Writable) -> Iterator[tuple[str, fits.HDUList]]:
+    planes, results = planes_of(outcome), results_of(outcome)
+    geometry, labels = planes[0].geometry, [plane.labels for plane in planes]
+    run = _run_header(outcome)
+    on_sky = header_of(fits_images.geometry_cards(geometry)) + run
+    images = [{**(_posterior_images(p) if isinstance(p, Result) else {}), **p.images} for p in planes]
+    for part, image in images[0].items():
+        header = header_of({"CONTENT": (image.title, "")}) + on_sky
+        header.extend(header_of(image.cards), update=True)
+        yield (
+            part,
+            fits_images.image_hdus([i[part].data for i in images], geometry, image.unit, labels, header),
+        )
+    if results:
+        yield "samples", _samples(results, on_sky)
+        yield "spectrum", _spectrum(results, run)
+        points = _table("POINTS", results, _point_columns, run)
+        yield "points", fits.HDUList([fits.PrimaryHDU(header=run), points])
+
+
+def _per_plane(arrays: list[Array], axis: int) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.stack(arrays, axis)
+
+
+def _samples(results: list[Result], header: fits.Header) -> fits.HDUList:
+    first = results[0]
+    bands = [result.labels.band for result in results if result.labels.band and len(results) > 1]
+    samples = _per_plane([result.samples for result in results], axis=1)
+    hdus = fits_images.stack_hdus(samples, "SAMPLE", first.geometry, first.unit.pixel, bands, header)
+    deviations = _per_plane([result.posterior.deviations for result in results], axis=1)
+    about = header_of({"BUNIT": (first.unit.pixel, ""), "CONVERGD": (header["CONVERGD"], "")})
+    about.add_comment("Linearised departures from the mean. Errors of sums come from these.")
+    hdus.append(fits.ImageHDU(compact(deviations), about, name="DEVIATIONS"))
+    return hdus
+
+
+def _table(
+    name: str, results: list[Result], columns_of: Callable[[Result], Columns], header: fits.Header
+) -> fits.BinTableHDU:
+    """A cube's tables follow each other, told apart by the column PLANE."""
+    tables = [columns_of(result) for result in results]
+    columns = [
+        fits.Column(
+            key, "D", printable(unit) or None, array=np.concatenate([table[key][0] for table in tables])
+        )
+        for key, (_, unit) in tables[0].items()
+    ]
+    if len(tables) > 1:
+        rows = [len(table[columns[0].name][0]) for table in tables]
+        columns.append(fits.Column("PLANE", "J", array=np.repeat(np.arange(len(tables)), rows)))
+    return fits.BinTableHDU.from_columns(columns, header, name=name)
+
+
+def _point_columns(result: Result) -> Columns:
+    return {
+        name: (np.asarray(column), result.unit.flux if name.startswith("FLUX") else str(column.unit))
+        for name, column in result.points.columns.items()
+    }
+
+
+def _wavenumber_unit(geometry: Geometry | None) -> str:
+    return "" if geometry is None or isinstance(geometry, HealpixGeometry) else "rad-1"
+
+
+def _spectrum_columns(result: Result) -> Columns:
+    spectrum = result.spectrum
+    return {
+        "K": (spectrum.wavenumber, _wavenumber_unit(result.geometry)),
+        "POWER": (spectrum.power, ""),
+        "LOG_STD": (np.sqrt(np.diag(spectrum.covariance)), ""),
+        "LOG_STD_RAW": (np.sqrt(np.diag(spectrum.raw_covariance)), ""),
+        "MODES": (spectrum.modes, ""),
+        "MEASURED_MODES": (spectrum.measured_modes, ""),
+    }
+
+
+def _spectrum(results: list[Result], header: fits.Header) -> fits.HDUList:
+    table = _table("SPECTRUM", results, _spectrum_columns, header)
+    field = "sky" if results[0].record.settings.get("sky") == "normal" else "ln(sky)"
+    table.header["FIELD"] = (field, "whose power spectrum this is")
+    covariances = [
+        fits.ImageHDU(np.asarray(result.spectrum.covariance, float), header, name="COVARIANCE", ver=number)
+        for number, result in enumerate(results, start=1)
+    ]
+    return fits.HDUList([fits.PrimaryHDU(header=header), table, *covariances])

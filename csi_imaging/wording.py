@@ -1,0 +1,33 @@
+"""Numbers as people read them, worded once for the terminal, the pictures and the report."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def with_error(value: float | None, error: float | None, unit: str = "") -> str:
+    """Rounded to the error's second digit, as in "3.474 ± 0.012 Jy" or "(8.66 ± 0.31)e-9"."""
+    if value is None or error is None or not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{math.nan if value is None else value:.4g} {unit}".rstrip()
+    exponent = math.floor(math.log10(max(abs(value), error)))
+    shift = 0 if -3 <= exponent <= 5 else exponent
+    decimals = min(max(1 - math.floor(math.log10(error)) + shift, 0), 9)
+    pair = f"{value / 10.0**shift:.{decimals}f} ± {error / 10.0**shift:.{decimals}f}"
+    return f"{f'({pair})e{shift}' if shift else pair} {unit}".rstrip()
+
+
+def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The headline figures of a result's summary, each with its label."""
+    flux = with_error(summary["flux"], summary["flux_std"], summary["flux_unit"])
+    rows = [("Mean flux" if "planes" in summary else "Flux", flux)]
+    if isinstance(summary["reduced_chi2"], int | float):
+        rows.append(("Reduced χ²", f"{summary['reduced_chi2']:.4g}"))
+    if isinstance(summary["noise_scale"], int | float) and summary["noise_scale"] != 1:
+        rows.append(("Noise variance", f"{summary['noise_scale']:.3g} × stated"))
+    rows.append(("Point sources", f"{summary['point_sources']:,}"))
+    rows.append(("Upper limits", f"{summary['upper_limit_share']:.0%} of pixels"))
+    return rows

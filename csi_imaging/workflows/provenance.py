@@ -1,0 +1,103 @@
+"""What went into a run: its input files, a digest of it all, and the command that repeats it."""
+
+import dataclasses
+import hashlib
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.units import Quantity
+from astropy.wcs import WCS
+
+from csi_imaging import __version__
+
+_KEYWORDS = ("auto", "none")  # Never paths, whatever files lie in the working folder.
+
+
+def _items(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _is_input(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike) and value not in _KEYWORDS and os.access(value, os.F_OK)
+
+
+def inputs_of(arguments: Mapping[str, Any]) -> tuple[Path, ...]:
+    """Every argument that names a file, or a table's folder."""
+    paths = [Path(item) for value in arguments.values() for item in _items(value) if _is_input(item)]
+    return tuple(path.absolute() for path in paths if path.is_file() or (path / "table.dat").exists())
+
+
+def _file_marks(path: Path) -> Iterator[bytes]:
+    """Sizes and times stand in for contents, which may take hours to read."""
+    for file in sorted(path.rglob("*")) if path.is_dir() else [path]:
+        if file.is_file() and file.name != "table.lock":  # Any reader may touch the lock.
+            status = file.stat()
+            yield repr((file.name, status.st_size, status.st_mtime_ns)).encode()
+
+
+def _marks(value: Any) -> Iterator[bytes]:
+    if inputs := inputs_of({"": value} if isinstance(value, str | os.PathLike) else {}):
+        yield from _file_marks(inputs[0])
+    elif isinstance(value, np.ndarray):
+        yield repr((value.shape, value.dtype, getattr(value, "unit", None))).encode() + value.tobytes()
+    elif isinstance(value, SkyCoord):
+        yield value.frame.name.encode() + value.cartesian.xyz.value.tobytes()
+    elif isinstance(value, WCS):
+        yield value.to_header_string().encode()
+    elif dataclasses.is_dataclass(value):
+        yield from _marks({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.items() if isinstance(value, Mapping) else value:
+            yield from _marks(item)
+    else:
+        yield repr(value).encode()
+
+
+def digest(*values: Any) -> str:
+    hashed = hashlib.sha256(__version__.encode())
+    for mark in _marks(values):
+        hashed.update(mark + b"\0")
+    return hashed.hexdigest()[:16]
+
+
+def word_of(value: Any) -> str:
+    """A value as a user types it. What has no such form is named in angle brackets."""
+    if isinstance(value, str | int | float | np.number | os.PathLike):
+        return str(value)
+    if isinstance(value, Quantity) and value.isscalar:
+        return str(value).replace(" ", "")
+    if isinstance(value, SkyCoord) and value.isscalar:
+        return f"{value.spherical.lon.deg},{value.spherical.lat.deg}"
+    return f"<{type(value).__name__}>"
+
+
+def _option_words(name: str, value: Any) -> list[str]:
+    flag = name.replace("_", "-")
+    if isinstance(value, bool):
+        return [f"--{flag}" if value else f"--no-{flag}"]
+    items = ["" if item is None else word_of(item) for item in _items(value)]
+    if joint := _JOINTS.get(name):
+        items = [joint.join(items)]
+    return [
+        word for item in items for word in ([f"--{flag}={item}"] if item[:1] == "-" else [f"--{flag}", item])
+    ]
+
+
+# Options whose sequences are one word. A sequence for any other option repeats its flag.
+_JOINTS = {
+    "size": "x",
+    "time": "~",
+    **dict.fromkeys(("energy", "uv_range", "channels", "pi"), ":"),
+    **dict.fromkeys(("center", "field", "spw", "scan", "antenna"), ","),
+}
+
+
+def command_words(command: str, arguments: Mapping[str, Any]) -> tuple[str, ...]:
+    """The first argument holds the files; the others are named as their flags are."""
+    (_, files), *options = arguments.items()
+    flags = [word for name, value in options if value is not None for word in _option_words(name, value)]
+    return (command, *map(word_of, _items(files)), *flags)

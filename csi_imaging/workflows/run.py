@@ -1,0 +1,287 @@
+"""The step that every workflow shares: options, checkpoints, the solver, and the record of it all."""
+
+import difflib
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import Any, Literal, Self, TypedDict
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import Geometry
+from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
+from csi_imaging.errors import InputError
+from csi_imaging.free.contracts import Likelihood, PointShape, Space
+from csi_imaging.free.posterior import Posterior, Progress
+from csi_imaging.free.settings import Settings
+from csi_imaging.io.checkpoint import Checkpoint
+from csi_imaging.io.source_list import read_source_list
+from csi_imaging.journal import note, recording, warn
+from csi_imaging.products.catalogue import positions_of
+from csi_imaging.products.destination import Destination
+from csi_imaging.products.outputs import bytes_needed
+from csi_imaging.products.result import ImageSet, Record, Result
+from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
+
+
+class RunOptions(TypedDict, total=False):
+    """What every reconstruction takes. Those that are fields of `Settings` are explained there."""
+
+    points: Literal["auto", "none"] | str | os.PathLike[str] | SkyCoord
+    progress: Callable[[Progress], None]
+    checkpoint: str | os.PathLike[str]
+    resume: bool
+    sky: Literal["lognormal", "normal"]
+    seed: int
+    samples: int
+    threads: int | None
+    smoothness: float
+    alpha: float
+    q: float
+    guards: bool
+    learn_noise: bool
+    tolerance: float
+    max_iterations: int
+
+
+class AlreadyFinished(Exception):
+    """The destination holds the complete outputs of the very run that was to be resumed."""
+
+
+_destination: ContextVar[Destination | None] = ContextVar("destination", default=None)
+
+
+@contextmanager
+def bound_for(destination: Destination) -> Iterator[None]:
+    """Runs in this block check the destination before they work, and keep their checkpoints there."""
+    token = _destination.set(destination)
+    try:
+        with destination.opened():
+            yield
+    finally:
+        _destination.reset(token)
+
+
+def _refuse_unknown(options: Mapping[str, Any], known: Sequence[str]) -> None:
+    for name in options.keys() - set(known):
+        close = difflib.get_close_matches(name, known, n=1)
+        raise TypeError(f"Unexpected option {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Run:
+    """One call of a workflow, as a context that keeps its remarks and saves its state if it is interrupted.
+
+    `arguments` are the workflow's own, files first and named as their flags are. `defaults` replace
+    those of `Settings`.
+    """
+
+    def __init__(
+        self, command: str, arguments: Mapping[str, Any], options: Mapping[str, Any], **defaults: Any
+    ) -> None:
+        names = [field.name for field in fields(Settings)]
+        _refuse_unknown(options, [*arguments, *RunOptions.__annotations__, *names])
+        self._options = {name: value for name, value in options.items() if value is not None}
+        chosen = {name: self._options[name] for name in names if name in self._options}
+        self.settings = Settings(**defaults | chosen)
+        self.threads = self.settings.threads or _usable_cores()
+
+        points = self._options.get("points", "auto")
+        self.seeks_points = not (isinstance(points, str) and points == "none")
+        self._given_points = _listed(points)
+        everything = {**arguments, "points": points}
+        self._inputs = inputs_of(everything)
+        # Neither setting changes the path of the iterations, so a resumed run may have others.
+        self._id = digest(command, everything, asdict(self.settings) | {"threads": 0, "max_iterations": 0})
+        chosen.pop("threads", None)
+        self._command = command_words(command, {**arguments, "points": options.get("points"), **chosen})
+        self._arguments = {name: _recorded(value) for name, value in everything.items()}
+
+        self._destination = _destination.get()
+        self._checkpoint: Checkpoint | None = None
+        self._solves = 0
+        self._began = time.monotonic()
+        self._exits = ExitStack()
+
+    def __enter__(self) -> Self:
+        destination, folder = self._destination, self._options.get("checkpoint")
+        if destination:
+            destination.admit(self._inputs, self._id)
+            if destination.resume and destination.is_finished(self._id):
+                Checkpoint(destination.checkpoint, self._id).discard()
+                raise AlreadyFinished
+            if "model.fits" in destination.parts:
+                self._open_checkpoint(destination.checkpoint, destination.resume, destination.overwrite)
+        elif folder:
+            self._open_checkpoint(Path(folder), self._options.get("resume", False), overwrite=False)
+        elif self._options.get("resume"):
+            raise InputError("There is no checkpoint to resume from", "Give checkpoint=FOLDER with resume")
+        self._journal = self._exits.enter_context(recording())
+        return self
+
+    def _open_checkpoint(self, folder: Path, resume: bool, overwrite: bool) -> None:
+        checkpoint = Checkpoint(folder, self._id)
+        if checkpoint.exists() and (not resume or checkpoint.is_foreign()):
+            if not overwrite:
+                raise InputError(
+                    f"{folder} holds an unfinished run"
+                    + (" with other inputs or settings" if resume else ""),
+                    "Repeat that run's command with --resume, or start afresh with --overwrite",
+                )
+            checkpoint.discard()
+        self._checkpoint, self._resumed = checkpoint, checkpoint.exists()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        with self._exits:
+            if self._checkpoint is None:
+                return
+            if isinstance(error, InputError | MemoryError) and not self._resumed:
+                self._checkpoint.discard()
+            elif error is not None:
+                self._checkpoint.flush()
+            elif self._destination is None:  # A destination's checkpoint stays until its files are written.
+                self._checkpoint.discard()
+
+    def cached(self, key: str, make: Callable[[], Mapping[str, Array]]) -> dict[str, Array]:
+        """What `make` returns, or returned before the run was interrupted. Its remarks are made again."""
+        voices = {"journal_notes": note, "journal_warnings": warn}
+        if self._checkpoint and (arrays := self._checkpoint.load(key)) is not None:
+            for name, say in voices.items():
+                for text in arrays.pop(name).tolist():
+                    say(text)
+            return arrays
+        with recording() as journal:
+            arrays = {name: np.asarray(array) for name, array in make().items()}
+        if self._checkpoint:
+            remarks = zip(voices, (journal.notes, journal.warnings), strict=True)
+            self._checkpoint.save(key, arrays | {name: np.array(texts, str) for name, texts in remarks})
+        return arrays
+
+    def solve(
+        self, space: Space, likelihood: Likelihood, geometry: Geometry | None, point_shape: PointShape | None
+    ) -> Posterior:
+        from csi_imaging.free.solver import solve
+
+        if self._destination:
+            self._destination.check_room(bytes_needed(int(np.prod(space.shape)), self.settings.samples))
+        self._solves += 1
+        posterior = solve(
+            space,
+            likelihood,
+            self.settings,
+            points=self._point_search(geometry, point_shape),
+            progress=self._options.get("progress"),
+            **self._continuation(f"state-{self._solves}"),
+        )
+        if not posterior.converged:
+            warn(
+                f"The run did NOT converge in {self.settings.max_iterations} iterations, so neither the sky "
+                "nor its errors can be relied on. Look at the residual, or raise --max-iterations."
+            )
+        return posterior
+
+    def _continuation(self, key: str) -> dict[str, Any]:
+        """The solver's `start` and `checkpoint`."""
+        checkpoint = self._checkpoint
+        if checkpoint is None:
+            return {}
+        try:
+            from csi_imaging.free.state import State
+
+            State.from_arrays  # noqa: B018
+        except (ImportError, AttributeError):
+            return {}
+        arrays = checkpoint.load(key)
+        if arrays is not None:
+            note(f"Resuming from {checkpoint.folder}")
+        return {
+            "start": None if arrays is None else State.from_arrays(arrays),
+            "checkpoint": lambda state: checkpoint.offer(key, state.to_arrays),
+        }
+
+    def _point_search(self, geometry: Geometry | None, shape: PointShape | None) -> Any:
+        places = self._given_points
+        if places is not None and (shape is None or geometry is None):
+            raise InputError("Listed point sources cannot be fitted to these data", "Leave out --points")
+        if shape is None or not self.seeks_points:
+            return None
+        from csi_imaging.free.points import PointSearch
+
+        if places is None or geometry is None:
+            return PointSearch(shape)
+        inside = geometry.locate(places) >= 0
+        if not inside.any():
+            raise InputError(
+                "None of the listed point sources lies in the image",
+                "Check that the list holds RA and Dec in ICRS, or widen the image",
+            )
+        if not inside.all():
+            warn(f"{np.sum(~inside)} of the {len(inside)} listed point sources lie outside the image.")
+        given = np.unique(positions_of(places[inside], geometry), axis=0)
+        return PointSearch(shape, given=given, detect=False)
+
+    def _record(self, details: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> Record:
+        return Record(
+            command=self._command,
+            run_id=self._id,
+            inputs=self._inputs,
+            settings={**self._arguments, **settings, "threads": self.threads},
+            details=details or {},
+            notes=tuple(self._journal.notes),
+            warnings=tuple(self._journal.warnings),
+            seconds=time.monotonic() - self._began,
+        )
+
+    def result(
+        self,
+        posterior: Posterior,
+        geometry: Geometry | None,
+        *,
+        unit: SkyUnit,
+        labels: Labels | None = None,
+        images: Mapping[str, Image] | None = None,
+        plots: Sequence[Plot] = (),
+        details: Mapping[str, Any] | None = None,
+    ) -> Result:
+        return Result(
+            posterior=posterior,
+            geometry=geometry,
+            unit=unit,
+            labels=labels or Labels(),
+            images=images or {},
+            plots=tuple(plots),
+            record=self._record(details, asdict(self.settings)),
+        )
+
+    def images(
+        self,
+        geometry: Geometry,
+        *,
+        labels: Labels,
+        images: Mapping[str, Image],
+        details: Mapping[str, Any] | None = None,
+    ) -> ImageSet:
+        return ImageSet(geometry=geometry, labels=labels, images=images, record=self._record(details, {}))
+
+
+def _listed(points: Any) -> SkyCoord | None:
+    if isinstance(points, SkyCoord):
+        return points.reshape(-1)
+    if not isinstance(points, str | os.PathLike):
+        raise InputError(f"points cannot be {points!r}", 'Give "auto", "none", a file or a SkyCoord')
+    return None if points in ("auto", "none") else read_source_list(Path(points))
+
+
+def _recorded(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_recorded(item) for item in value]
+    return value if value is None or isinstance(value, int | float) else word_of(value)
