@@ -1,0 +1,61 @@
+"""Point-spread functions and beams, as plain data. Angles are in radians."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+
+
+@dataclass(frozen=True)
+class GaussianPsf:
+    fwhm: float
+
+    @property
+    def sigma(self) -> float:
+        return self.fwhm / FWHM_PER_SIGMA
+
+
+@dataclass(frozen=True)
+class RadialPsf:
+    """A density per steradian, of any normalisation, at rising angles. It is zero past the last."""
+
+    angles: Array
+    density: Array
+
+    def at(self, angles: Array) -> Array:
+        return np.interp(angles, self.angles, self.density, right=0)
+
+    def rings(self) -> tuple[Array, Array]:
+        """The angles of thin rings, and the share of the flux in each."""
+        edges = self.angles[-1] * np.linspace(0, 1, 2001) ** 2
+        middles = (edges[1:] + edges[:-1]) / 2
+        flux = self.at(middles) * np.sin(middles) * np.diff(edges)
+        return middles, flux / flux.sum()
+
+    def radius(self, share: float) -> float:
+        """The angle within which this share of the flux lies."""
+        angles, flux = self.rings()
+        return float(np.interp(share, np.cumsum(flux), angles))
+
+
+@dataclass(frozen=True)
+class ImagePsf:
+    """An image of a point source, of any normalisation, anywhere in the array."""
+
+    image: Array
+    spacing: tuple[float, float] | None = None
+    """Along y and x. None: the same as the sky's."""
+
+
+@dataclass(frozen=True)
+class HarmonicPsf:
+    """B_ℓ, from ℓ = 0 on."""
+
+    beam: Array
+
+
+Psf: TypeAlias = GaussianPsf | RadialPsf | ImagePsf | HarmonicPsf

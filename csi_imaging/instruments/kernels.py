@@ -1,0 +1,144 @@
+"""From a description of a PSF to the operator that applies it on a given grid."""
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import FlatGeometry, HealpixGeometry
+from csi_imaging.data.psf import GaussianPsf, HarmonicPsf, ImagePsf, Psf, RadialPsf
+from csi_imaging.errors import InputError
+from csi_imaging.instruments.blur import Blur, FlatBlur, HarmonicBlur, NeighbourBlur, NoBlur
+
+KEPT = 0.998
+"""The share of a profile's flux that its kernel reaches to. The far tail would only cost time."""
+NEIGHBOURHOOD, NEARLY_ALL = 4.0, 0.97
+"""On the sphere a profile is applied in pixel space if this many pixels hold this much of it..."""
+RESOLVED = 1e-3
+"""...unless B_ℓ has fallen to this at the grid's limit, so that harmonics do not ring."""
+CENTRED = 0.05
+"""Pixels. A PSF image that is this near to centred is not interpolated, which would widen it."""
+
+
+def blur_on(geometry: FlatGeometry | HealpixGeometry, psf: Psf | None) -> Blur:
+    if psf is None:
+        return NoBlur()
+    if isinstance(geometry, HealpixGeometry):
+        return sphere_blur(psf, geometry.nside)
+    return FlatBlur(flat_kernel(psf, geometry.spacing, geometry.shape), geometry.shape)
+
+
+def flat_kernel(psf: Psf, spacing: tuple[float, float], shape: tuple[int, int]) -> Array:
+    """An odd-sized, centred image of the PSF that sums to 1, less what lies beyond the grid's reach."""
+    if isinstance(psf, HarmonicPsf):
+        raise InputError(
+            "A beam given as B_ℓ needs a HEALPix map", "For a flat image give a FWHM or a beam image"
+        )
+    if isinstance(psf, ImagePsf):
+        return _centred(psf, spacing)
+    if isinstance(psf, GaussianPsf):
+        y, x = (_gaussian(psf.sigma / step, n) for step, n in zip(spacing, shape, strict=True))
+        return np.outer(y, x)
+    radius = min(psf.radius(KEPT), max(step * n for step, n in zip(spacing, shape, strict=True)))
+    reach = [int(radius / step + 0.5) for step in spacing]
+    angles, flux = psf.rings()
+    kernel = _binned_rings(angles[angles <= radius], flux[angles <= radius], spacing, reach)
+    return kernel / max(kernel.sum(), KEPT)
+
+
+def _gaussian(sigma: float, size: int) -> Array:
+    reach = int(min(5 * sigma + 1, size))
+    profile = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    return profile / max(profile.sum(), np.sqrt(2 * np.pi) * sigma * (reach == size))
+
+
+def _binned_rings(angles: Array, flux: Array, spacing: tuple[float, float], reach: list[int]) -> Array:
+    """The flux that falls in each pixel. Sampling the density would miss a core narrower than one."""
+    spokes = 64 + 8 * max(reach)
+    stagger = (np.arange(len(angles))[:, None] * (np.sqrt(5) - 1) / 2) % 1
+    turn = (np.arange(spokes) + stagger) * (np.pi / 2 / spokes)
+    y = np.rint(angles[:, None] * np.sin(turn) / spacing[0]).astype(int)
+    x = np.rint(angles[:, None] * np.cos(turn) / spacing[1]).astype(int)
+    shape = 2 * reach[0] + 1, 2 * reach[1] + 1
+    pixels = np.ravel_multi_index((y + reach[0], x + reach[1]), shape, mode="clip")
+    quadrant = np.bincount(pixels.ravel(), flux.repeat(spokes) / spokes, shape[0] * shape[1]).reshape(shape)
+    half = quadrant + quadrant[::-1]
+    return (half + half[:, ::-1]) / 4
+
+
+def _core_centre(image: Array) -> Array:
+    """The centroid of what lies above half of the peak."""
+    core = (image - image.max() / 2).clip(0)
+    return np.array([np.average(index, weights=core) for index in np.indices(image.shape)])
+
+
+def _centred(psf: ImagePsf, spacing: tuple[float, float]) -> Array:
+    """The image on the sky's pixels, with its core in the middle, so that it moves no source."""
+    from scipy.interpolate import PchipInterpolator
+
+    kernel = psf.image.clip(0)
+    for axis, centre in enumerate(_core_centre(kernel)):
+        size = kernel.shape[axis]
+        step = spacing[axis] / psf.spacing[axis] if psf.spacing else 1.0
+        centre = round(centre) if abs(centre - round(centre)) < CENTRED else centre
+        reach = int(np.ceil(max(centre, size - 1 - centre) / step - 1e-6))
+        edges = centre + 0.5 + step * (np.arange(-reach, reach + 2) - 0.5)
+        # Interpolating the running sum keeps the flux, and keeps it positive.
+        running = np.insert(kernel.cumsum(axis), 0, 0, axis)
+        kernel = np.diff(
+            PchipInterpolator(np.arange(size + 1), running, axis)(edges.clip(0, size)), axis=axis
+        )
+    return kernel.clip(0) / kernel.sum()
+
+
+def sphere_blur(psf: Psf, nside: int) -> Blur:
+    if isinstance(psf, HarmonicPsf):
+        return HarmonicBlur(psf.beam, nside)
+    pixel = np.sqrt(np.pi / 3) / nside
+    profile = _profile(psf)
+    angles, flux = profile.rings()
+    beam = _legendre_transform(angles, flux, 3 * nside)
+    if abs(beam[-1]) < RESOLVED or profile.radius(NEARLY_ALL) > NEIGHBOURHOOD * pixel:
+        return HarmonicBlur(beam, nside)
+    distances = np.linspace(0, min(profile.radius(KEPT) + pixel / 2, NEIGHBOURHOOD * pixel), 200)
+    if isinstance(psf, GaussianPsf):
+        return NeighbourBlur(distances, profile.at(distances), nside)
+    return NeighbourBlur(distances, _flux_in_disc(angles, flux, distances, pixel / np.sqrt(np.pi)), nside)
+
+
+def _profile(psf: GaussianPsf | RadialPsf | ImagePsf) -> RadialPsf:
+    if isinstance(psf, RadialPsf):
+        return psf
+    if isinstance(psf, GaussianPsf):
+        angles = np.linspace(0, min(6 * psf.sigma, np.pi), 2000)
+        return RadialPsf(angles, np.exp(-0.5 * (angles / psf.sigma) ** 2))
+    if psf.spacing is None:
+        raise InputError(
+            "The PSF image has no pixel size, so it cannot be laid on the sphere",
+            "Give a FWHM, a gtpsf table, or an image with CDELT1 and CDELT2",
+        )
+    y, x = np.indices(psf.image.shape) - _core_centre(psf.image)[:, None, None]
+    distance = np.hypot(y * psf.spacing[0], x * psf.spacing[1]).ravel()
+    _, ring, members = np.unique(
+        np.rint(distance / min(psf.spacing)), return_inverse=True, return_counts=True
+    )
+    return RadialPsf(
+        np.bincount(ring, distance) / members, np.bincount(ring, psf.image.clip(0).ravel()) / members
+    )
+
+
+def _legendre_transform(angles: Array, flux: Array, length: int) -> Array:
+    return flux @ np.polynomial.legendre.legvander(np.cos(angles), length - 1)
+
+
+def _flux_in_disc(angles: Array, flux: Array, distances: Array, radius: float) -> Array:
+    """The flux in a disc, which stands for a pixel, at each distance from the source."""
+    distance = np.maximum(distances, 1e-9 * radius)[:, None]
+    cosine = (angles**2 + distance**2 - radius**2) / (2 * angles * distance)
+    return np.arccos(cosine.clip(-1, 1)) @ flux / np.pi
+
+
+def core_width(blur: Blur) -> float:
+    """The standard deviation, in pixels, of the Gaussian with a flat PSF's effective area; else 0."""
+    if not isinstance(blur, FlatBlur):
+        return 0.0
+    area = blur.kernel.sum() ** 2 / np.sum(blur.kernel**2)
+    return float(np.sqrt(max(area - 1, 0) / (4 * np.pi)))

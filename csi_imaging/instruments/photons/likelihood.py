@@ -1,0 +1,145 @@
+"""Photon counts: expected = PSF ∗ (exposure × sky) + background, in each of several observations."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.contracts import Likelihood, Metric, Misfit
+from csi_imaging.instruments.blur import Blur, NoBlur
+from csi_imaging.instruments.photons.metric import PoissonMetric, Pool, Term, pools
+
+SCALE_PRIOR_COUNTS = 10.0
+"""A free background scale is held near 1 as firmly as by this many counts (±32%). It keeps the
+scale finite in an observation that is empty, or that the sky alone could explain."""
+LEAST_EXPECTED = 1e-9
+"""Counts a pixel. Below it the energy is continued as a parabola, so that it stays finite."""
+SPARSE = 0.01
+"""Counts a pixel. Without it one photon where almost none was expected would rule χ²."""
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """Counts and their response. All arrays have the sky's shape and are finite."""
+
+    counts: Array
+    exposure: Array
+    """Counts for a unit of the sky's pixel value: for an intensity, exposure times solid angle."""
+    background: Array | float = 0.0
+    """In counts."""
+    psf: Blur = field(default_factory=NoBlur)
+    mask: Array | None = None
+    """True for the pixels whose counts are data. Those with no exposure never are."""
+    background_is_free: bool = False
+    """The background's scale is fitted."""
+
+    @cached_property
+    def used(self) -> Array:
+        return (self.exposure > 0) & (True if self.mask is None else self.mask)
+
+
+class _Counts:
+    """One observation, cut down to the pixels that are used."""
+
+    def __init__(self, observation: Observation) -> None:
+        self.observation, self.used = observation, observation.used
+        counts = observation.counts[self.used].astype(float)
+        self.counts, self.hit = counts, np.flatnonzero(counts)
+        self.background = np.broadcast_to(observation.background, self.used.shape)[self.used]
+        self.floor = max(LEAST_EXPECTED, observation.psf.undershoot * counts.max(initial=0))
+
+    def expected(self, sky: Array) -> tuple[Array, float]:
+        """The expected counts, and the scale of the background in them."""
+        source = self.observation.psf.apply(self.observation.exposure * sky)[self.used]
+        scale = self._best_scale(source) if self.observation.background_is_free else 1.0
+        return source + scale * self.background, scale
+
+    def _best_scale(self, source: Array) -> float:
+        """Newton's method on scale × dH/d(scale), which is convex: from above it cannot overshoot."""
+        counts, background = self.counts[self.hit], self.background[self.hit]
+        source, total = np.maximum(source[self.hit], self.floor), self.background.sum() + SCALE_PRIOR_COUNTS
+        scale = (counts.sum() + SCALE_PRIOR_COUNTS) / total
+        for _ in range(100):
+            expected = source + scale * background
+            share = counts * background / expected
+            step = (scale * (total - share.sum()) - SCALE_PRIOR_COUNTS) / (
+                total - share @ (source / expected)
+            )
+            scale -= step
+            if not abs(step) > 1e-10 * scale:
+                break
+        return float(scale)
+
+    def energy(self, sky: Array) -> tuple[float, Array]:
+        """Half the deviance: each term is of order 1 at the fit, however many the counts."""
+        expected, scale = self.expected(sky)
+        counts, at_hits = self.counts[self.hit], expected[self.hit]
+        safe = np.maximum(at_hits, self.floor)
+        below = (at_hits - safe) / safe
+        terms, slopes = expected, np.ones(len(expected))
+        terms[self.hit] = at_hits - counts - counts * (np.log(safe / counts) + below - below**2 / 2)
+        slopes[self.hit] -= counts / safe * (1 - below)
+        energy = terms.sum() + SCALE_PRIOR_COUNTS * (scale - 1 - np.log(scale))
+        return float(energy), self.observation.exposure * self.observation.psf.adjoint(self.image(slopes))
+
+    def term(self, sky: Array) -> Term:
+        expected, scale = self.expected(sky)
+        weight = self.image(1 / np.maximum(abs(expected), self.floor))
+        return Term(weight, self.image(scale * self.background))
+
+    def image(self, values: Array) -> Array:
+        image = np.zeros(self.used.shape)
+        image[self.used] = values
+        return image
+
+
+class PoissonLikelihood(Likelihood):
+    """The joint likelihood of observations of one sky.
+
+    A free background scale takes its best value at every sky, and the metric allows for it, so
+    the sky's errors include the background's.
+    """
+
+    def __init__(self, observations: Sequence[Observation]) -> None:
+        self.observations = tuple(observations)
+        self._parts = [_Counts(observation) for observation in self.observations]
+
+    def energy(self, sky: Array) -> tuple[float, Array]:
+        total, gradient = 0.0, np.zeros(sky.shape)
+        for part in self._parts:
+            energy, slope = part.energy(sky)
+            total += energy
+            gradient += slope
+        return (total if np.isfinite(total) else np.inf), gradient
+
+    def metric(self, sky: Array) -> Metric:
+        factors = [pool.factor(self._parts[i].term(sky) for i in pool.members) for pool in self._pools]
+        return PoissonMetric(factors)
+
+    def misfit(self, sky: Array) -> Misfit:
+        chi2 = 0.0
+        for part in self._parts:
+            expected = part.expected(sky)[0].clip(0)
+            chi2 += np.sum(((part.counts - expected) ** 2 + SPARSE) / (expected + SPARSE))
+        return Misfit(float(chi2), sum(len(part.counts) for part in self._parts))
+
+    def level(self) -> float:
+        counts = sum(part.counts.sum() for part in self._parts)
+        excess = counts - sum(part.background.sum() for part in self._parts)
+        exposure = sum(part.observation.exposure[part.used].sum() for part in self._parts)
+        return float(max(excess, np.sqrt(counts), 1) / exposure)
+
+    def expected(self, sky: Array) -> list[Array]:
+        """The counts that each observation should hold; zero in the pixels that are not used."""
+        return [part.image(part.expected(sky)[0].clip(0)) for part in self._parts]
+
+    def background_scales(self, sky: Array) -> list[float]:
+        return [part.expected(sky)[1] for part in self._parts]
+
+    @cached_property
+    def _pools(self) -> list[Pool]:
+        parts = self.observations
+        held = [SCALE_PRIOR_COUNTS if part.background_is_free else np.inf for part in parts]
+        return pools([part.exposure for part in parts], [part.psf for part in parts], held)

@@ -1,0 +1,78 @@
+"""The HEALPix sphere, in RING order.
+
+HEALPix synthesis has no exact inverse, so only synthesis and its adjoint are used.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from ducc0 import healpix, sht
+
+from csi_imaging.arrays import Array
+
+
+class SphereSpace:
+    """Real spherical harmonics up to `lmax`, scaled to be nearly orthonormal over the pixels.
+
+    The coefficients are the a_ℓ0, then √2 times the real and imaginary parts of each a_ℓm, all
+    over √(pixel area). A coefficient's variance times `pixel_volume` is therefore C_ℓ.
+    """
+
+    def __init__(self, nside: int, lmax: int | None = None) -> None:
+        self.nside = nside
+        self.lmax = 2 * nside if lmax is None else lmax
+        self.domain_size = 12 * nside**2
+        self.shape: tuple[int, ...] = (self.domain_size,)
+        self.pixel_volume = 4 * np.pi / self.domain_size
+        degrees = np.arange(self.lmax + 1)
+        self._degree = np.concatenate([degrees, *(degrees[m:].repeat(2) for m in degrees[1:])])
+        self.wavenumber: Array = self._degree.astype(float)
+        self.cycles: Array = self.wavenumber / 2
+        self.multiplicity: Array = np.ones(len(self._degree))
+        self._pixels = healpix.Healpix_Base(nside, "RING")
+        self._transform = {"lmax": self.lmax, "spin": 0, "nthreads": 1, **self._pixels.sht_info()}
+
+    def synthesise(self, coefficients: Array) -> Array:
+        axial, scale = self.lmax + 1, float(np.sqrt(self.pixel_volume))
+        parts = np.zeros(len(coefficients) + axial, coefficients.dtype)
+        np.multiply(coefficients[:axial], scale, out=parts[: 2 * axial : 2])
+        np.multiply(coefficients[axial:], scale / 2**0.5, out=parts[2 * axial :])
+        alm = parts.view(np.result_type(parts, np.complex64))
+        return sht.synthesis(alm=alm[None], **self._transform)[0]
+
+    def analyse(self, pixels: Array) -> Array:
+        axial, scale = self.lmax + 1, float(np.sqrt(self.pixel_volume))
+        parts = sht.adjoint_synthesis(map=pixels[None], **self._transform)[0].view(pixels.dtype)
+        return np.concatenate([parts[: 2 * axial : 2] * scale, parts[2 * axial :] * (scale * 2**0.5)])
+
+    def white(self, rng: np.random.Generator) -> Array:
+        return rng.standard_normal(len(self._degree))
+
+    def crop(self, pixels: Array) -> Array:
+        return pixels
+
+    def embed(self, sky: Array) -> Array:
+        return sky.copy()
+
+    def extend(self, sky: Array, fade: bool) -> Array:
+        return sky.copy()
+
+    def blur(self, pixels: Array, width: float) -> Array:
+        beam = np.exp(-0.5 * self.wavenumber * (self.wavenumber + 1) * width**2 * self.pixel_volume)
+        mean = pixels.mean()  # kept out of the transforms, whose quadrature is rough at the poles
+        return mean + self.synthesise(self.analyse(pixels - mean) * beam.astype(pixels.dtype))
+
+    def transfer(self, kernel: Array) -> Array:
+        """The kernel is a function of ℓ, from 0 on, and is zero past its end."""
+        return np.pad(kernel, (0, max(self.lmax + 1 - len(kernel), 0)))[self._degree]
+
+    def peaks(self, sky: Array) -> Array:
+        highest = np.ones(self.shape, bool)
+        for neighbour in self._neighbours:
+            highest &= (sky >= sky[neighbour]) | (neighbour < 0)
+        return np.flatnonzero(highest)
+
+    @cached_property
+    def _neighbours(self) -> Array:
+        """(8, pixels), with -1 where a pixel has only seven."""
+        return self._pixels.neighbors(np.arange(self.domain_size)).T.astype(np.int32, order="C")
