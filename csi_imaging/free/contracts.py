@@ -18,6 +18,7 @@ class Space(Protocol):
 
     shape: tuple[int, ...]
     """Of the sky."""
+    dimensions: int
     domain_size: int
     """Pixels in the domain."""
     pixel_volume: float
@@ -79,6 +80,10 @@ class Metric(ABC):
     def response(self, space: Space) -> Array | float:
         """The local approximation's factor for each coefficient of the space. Never negative."""
 
+    def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:
+        """The sensitivity, response and Occam share, for a metric that must find them together."""
+        return self.sensitivity, self.response(space), self.occam_share
+
 
 @dataclass(frozen=True)
 class Misfit:
@@ -127,6 +132,14 @@ class Likelihood(ABC):
         The solver calls it once an iteration when the data have nearly their full weight, and
         does not converge until it returns `self`.
         """
+        return self
+
+    def revision(self) -> dict[str, Array]:
+        """What `revised` has changed so far, for a checkpoint."""
+        return {}
+
+    def restored(self, revision: dict[str, Array]) -> "Likelihood":
+        """This likelihood as it was when it gave that revision."""
         return self
 
     def __add__(self, other: "Likelihood") -> "Likelihood":

@@ -1,0 +1,57 @@
+"""The parts of a problem that no iteration changes."""
+
+from collections.abc import Callable, Iterable
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.contracts import Space
+from csi_imaging.free.points import Points, PointSearch, point_image
+from csi_imaging.free.settings import Settings
+from csi_imaging.free.spectrum import SpectrumModel
+
+LOG_RANGE = 40.0  # of the sky around its level: beyond it, squares overflow in single precision
+_T = TypeVar("_T")
+
+
+@dataclass(frozen=True)
+class Model:
+    """sky = level × exp(field) or level × field, plus point sources. The field has no unit."""
+
+    space: Space
+    settings: Settings
+    level: float
+    spectrum: SpectrumModel
+    fixed_power: Array | None
+    search: PointSearch | None
+    pool: Executor
+
+    @property
+    def lognormal(self) -> bool:
+        return self.settings.sky == "lognormal"
+
+    def power(self, log_power: Array) -> Array:
+        return self.spectrum.power(log_power) if self.fixed_power is None else self.fixed_power
+
+    def diffuse(self, field: Array) -> Array:
+        pixels = self.space.crop(self.space.synthesise(field))
+        return self.level * (np.exp(pixels.clip(-LOG_RANGE, LOG_RANGE)) if self.lognormal else pixels)
+
+    def slope(self, diffuse: Array) -> Array:
+        """d sky / d field."""
+        return diffuse if self.lognormal else np.full(diffuse.shape, self.level)
+
+    def with_points(self, diffuse: Array, points: Points) -> Array:
+        if self.search is None or not len(points):
+            return diffuse
+        return diffuse + point_image(self.search.shape, points, self.space.shape)
+
+    def generator(self, *purpose: int) -> np.random.Generator:
+        """The same numbers for the same purpose, and none that a simulator with this seed drew."""
+        return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(0xF4EE, *purpose)))
+
+    def side_by_side(self, job: Callable[[int], _T], indices: Iterable[int]) -> list[_T]:
+        return list(self.pool.map(job, indices))

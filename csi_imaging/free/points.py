@@ -1,0 +1,46 @@
+"""Point sources: a flux and a position each, fitted together with the field."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.contracts import PointShape
+
+
+@dataclass(frozen=True)
+class PointSearch:
+    """Which point sources a run may hold."""
+
+    shape: PointShape
+    given: Array | None = None
+    """Positions of sources that are known to be there. They are kept whatever their flux."""
+    detect: bool = True
+
+
+@dataclass(frozen=True)
+class Points:
+    positions: Array
+    flux: Array
+
+    def __len__(self) -> int:
+        return len(self.flux)
+
+
+NO_POINTS = Points(np.zeros((0, 0)), np.zeros(0))
+
+
+def point_jacobian(shape: PointShape, points: Points, pixels: int) -> sparse.csc_array:
+    """The sky's derivatives by each source's flux and then its offsets, source by source."""
+    indices, weights, slopes = shape.stencils(points.positions)
+    columns = np.concatenate([weights[:, None], points.flux[:, None, None] * slopes], axis=1)
+    count, width = columns.shape[0] * columns.shape[1], columns.shape[2]
+    rows = np.broadcast_to(indices[:, None], columns.shape)
+    return sparse.csc_array((columns.ravel(), rows.ravel(), width * np.arange(count + 1)), (pixels, count))
+
+
+def point_image(shape: PointShape, points: Points, sky_shape: tuple[int, ...]) -> Array:
+    indices, weights, _ = shape.stencils(points.positions)
+    flux = (weights * points.flux[:, None]).ravel()
+    return np.bincount(indices.ravel(), flux, int(np.prod(sky_shape))).reshape(sky_shape)

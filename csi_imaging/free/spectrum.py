@@ -1,0 +1,138 @@
+"""The free energy of the log spectrum t, and the step that lowers it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.bands import Bands
+from csi_imaging.free.contracts import Space
+from csi_imaging.free.settings import Settings
+
+# Slopes are stated for two dimensions; each further dimension steepens them by one.
+MEAN_SLOPE = -4.0  # ± 1: keeps a spectrum that the data hardly touch from drifting
+FLOOR = -4.0  # a steeper unmeasured tail makes the field stiff, and the solves slow
+CEILING, CEILING_FROM = -3.0, 6.0  # cycles: a flatter tail lets noise grow into single-pixel spikes
+GUARD_STIFFNESS = 30.0
+VARIANCE_CAP, CAP_STIFFNESS = 5.0, 100.0  # empty sky has no finite log variance
+MEAN_STD = 2.0  # of a log-normal field's mean, around the data's level
+NORMAL_MEAN_STD = 100.0
+LEAST_SMOOTHNESS = 1e-3  # stands for σ = 0
+MAX_STEP = 1.0
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the data say of the spectrum."""
+
+    field_power: Array
+    """Σ |m|² over each ring."""
+    measured: Array
+    """γ = Σ w over each band, for the modes' measured shares w."""
+    information: Array
+    """Σ w² over each ring."""
+
+
+class SpectrumModel:
+    """The hyperprior, and the terms of the field's prior that depend on t.
+
+    Powers are variances of coefficients, in the field's unit; `unit` turns them into reported ones.
+    """
+
+    def __init__(self, space: Space, settings: Settings, unit: float) -> None:
+        self.bands = bands = Bands(space)
+        self.settings, self.unit, self.domain_size = settings, unit, space.domain_size
+        self.lognormal = settings.sky == "lognormal"
+        self.slope = np.diff(np.eye(len(bands)), axis=0) / bands.spacing
+        smoothness = max(settings.smoothness, LEAST_SMOOTHNESS)
+        self.bend = np.diff(self.slope, axis=0) / np.sqrt(bands.spacing) / smoothness
+        self.tilt = 2.0 - space.dimensions
+        middles = np.sqrt(bands.cycles[1:] * bands.cycles[:-1])
+        self.ceiling = np.where(middles > CEILING_FROM, CEILING + self.tilt, np.inf)
+        self.constant_mode = space.domain_size * (MEAN_STD if self.lognormal else NORMAL_MEAN_STD) ** 2
+        # t′ = t − Θ/2. The free energy's own Θ does not depend on the data: θ is ϱ/2 at its minimum.
+        raw_precision = self.bend.T @ self.bend + np.diag(np.maximum(bands.modes, 1) / 2)
+        self.raw_covariance = np.linalg.inv(raw_precision)
+        self.shift = np.diag(self.raw_covariance) / 2
+
+    def initial(self) -> Array:
+        """A broken power law with all the variance that is allowed."""
+        t = (MEAN_SLOPE + self.tilt) / 2 * np.log1p((self.bands.cycles / 3) ** 2)
+        return t - np.log(self.variance(t) / VARIANCE_CAP)
+
+    def variance(self, t: Array) -> float:
+        """Of the field in a pixel."""
+        return float(self.bands.ring_modes @ self.ring_power(t)) / self.domain_size
+
+    def ring_power(self, t: Array) -> Array:
+        return np.exp(self.bands.hats @ (t - self.shift))
+
+    def power(self, t: Array) -> Array:
+        """Φ at t′, for each coefficient."""
+        return self.bands.spread(self.ring_power(t), self.constant_mode)
+
+    def prior(self, t: Array, evidence: Evidence) -> tuple[float, Array, Array]:
+        """The hyperprior's energy, gradient and curvature, with the guards'."""
+        residuals, jacobian = self.bend @ t, self.bend
+        cutoff = self.settings.q / self.unit * np.exp(self.shift - t)
+        tilt = self.settings.alpha - 1
+        curvature = np.diag(cutoff)
+        if self.settings.guards:
+            slope = self.slope @ t
+            beyond = slope - slope.clip(FLOOR + self.tilt, self.ceiling)
+            stiffness = self._stiffness(evidence) * (beyond != 0)
+            residuals = np.r_[residuals, slope.mean() - MEAN_SLOPE - self.tilt, stiffness * beyond]
+            jacobian = np.vstack([jacobian, self.slope.mean(0), stiffness[:, None] * self.slope])
+            if self.lognormal and (excess := np.log(self.variance(t) / VARIANCE_CAP)) > 0:
+                hats, share = self.bands.hats, self.bands.ring_modes * self.ring_power(t)
+                share /= share.sum()
+                residuals = np.r_[residuals, CAP_STIFFNESS * excess]
+                jacobian = np.vstack([jacobian, CAP_STIFFNESS * share @ hats])
+                curvature = curvature + CAP_STIFFNESS**2 * excess * (hats.T * share) @ hats
+        return (
+            residuals @ residuals / 2 + tilt * t.sum() + cutoff.sum(),
+            residuals @ jacobian + tilt - cutoff,
+            jacobian.T @ jacobian + curvature,
+        )
+
+    def _stiffness(self, evidence: Evidence) -> Array:
+        return np.full(len(self.slope), GUARD_STIFFNESS)
+
+    def energy(self, t: Array, evidence: Evidence) -> tuple[float, Array, Array]:
+        """½ Σ |m|² e^−t′ + ½ γ†t + hyperprior: its gradient is the free energy's, at fixed γ."""
+        hats, fit = self.bands.hats, evidence.field_power / self.ring_power(t)
+        value, gradient, curvature = self.prior(t, evidence)
+        return (
+            value + (fit.sum() + evidence.measured @ t) / 2,
+            gradient + (evidence.measured - fit @ hats) / 2,
+            curvature + (hats.T * fit) @ hats / 2,
+        )
+
+    def step(self, t: Array, evidence: Evidence) -> Array:
+        """The next spectrum."""
+        best = _minimise(lambda trial: self.energy(trial, evidence), t)
+        return t + np.clip(best - t, -MAX_STEP, MAX_STEP)
+
+    def covariance(self, t: Array, evidence: Evidence) -> Array:
+        """Θ′, from the Fisher information of the measured modes. Bounds that hold are no knowledge."""
+        hats = self.bands.hats
+        precision = self.bend.T @ self.bend + (hats.T * evidence.information) @ hats / 2
+        precision += np.diag(self.settings.q / self.unit * np.exp(self.shift - t))
+        if self.settings.guards:
+            precision += np.outer(self.slope.mean(0), self.slope.mean(0))
+        return np.linalg.inv(precision + np.eye(len(t)) / 10**2)
+
+
+def _minimise(energy: Callable[[Array], tuple[float, Array, Array]], t: Array) -> Array:
+    """Newton's method with backtracking, on a small convex problem."""
+    for _ in range(60):
+        value, gradient, curvature = energy(t)
+        step = -np.linalg.solve(curvature + 1e-6 * np.eye(len(t)), gradient)
+        if not -gradient @ step > 1e-8:
+            break
+        step /= max(1, abs(step).max())
+        while not energy(t + step)[0] <= value and abs(step).max() > 1e-9:
+            step /= 2
+        t = t + step
+    return t

@@ -1,0 +1,53 @@
+"""All that one iteration hands to the next."""
+
+from dataclasses import astuple, dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.joint import prefixed, unprefixed
+from csi_imaging.free.posterior import Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    field: Array
+    """Coefficients of ψ = m + D̂/2, whose exponential is the posterior mean of a log-normal sky."""
+    half_variance: Array
+    """Coefficients of D̂/2. Zero for a normal sky."""
+    occam: Array
+    """The Occam penalty on a unit of brightness in each pixel."""
+    log_power: Array
+    point_positions: Array
+    point_flux: Array
+    probes: Array
+    """Posterior residuals from fixed random numbers: the next solves start from them."""
+    measured: Array
+    """γ, for each band."""
+    weight_scale: float
+    weight_goal: float
+    quiet: int = 0
+    """Iterations in a row that changed nothing of note."""
+    applications: int = 0
+    history: tuple[Progress, ...] = ()
+    revision: dict[str, Array]
+    """Of the likelihood."""
+
+    def to_arrays(self) -> dict[str, Array]:
+        arrays = {f.name: np.asarray(getattr(self, f.name)) for f in fields(self) if f.name not in _NESTED}
+        history = np.array([astuple(progress) for progress in self.history], float)
+        return arrays | {"history": history} | prefixed("revision.", self.revision)
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array]) -> "State":
+        plain = {f.name: arrays[f.name] for f in fields(cls) if f.name not in _NESTED}
+        values: dict[str, Any] = {name: a if a.ndim else a.item() for name, a in plain.items()}
+        kinds: list[Any] = [f.type for f in fields(Progress)]
+        history = tuple(
+            Progress(*(kind(x) for kind, x in zip(kinds, row, strict=True))) for row in arrays["history"]
+        )
+        return cls(**values, history=history, revision=unprefixed("revision.", arrays))
+
+
+_NESTED = ("history", "revision")

@@ -1,0 +1,114 @@
+"""Flat grids of one to three dimensions."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from ducc0 import fft
+from scipy import ndimage
+
+from csi_imaging.arrays import Array
+from csi_imaging.errors import InputError
+
+# Pixels. A kernel's far lobes say nothing about a sky whose brightness changes within them.
+TAPER = 8.0
+
+
+class FlatSpace:
+    """A regular grid, in the first corner of a larger periodic one so that its edges do not meet.
+
+    Coefficients are the real and imaginary parts of the half-plane Fourier transform, scaled so
+    that the transform keeps lengths. `padding` is the ratio of the domain's sides to the sky's;
+    1 makes the sky periodic.
+    """
+
+    def __init__(
+        self, shape: Sequence[int], spacing: float | Sequence[float] = 1.0, *, padding: float = 1.25
+    ) -> None:
+        self.shape = tuple(int(n) for n in shape)
+        steps = np.broadcast_to(np.asarray(spacing, float), len(self.shape))
+        if not 1 <= len(self.shape) <= 3 or min(self.shape) < 4:
+            raise InputError(f"A grid cannot have the shape {self.shape}", "Give 1 to 3 sides of 4 or more")
+        if not (np.all(steps > 0) and np.all(np.isfinite(steps)) and 1 <= padding < math.inf):
+            raise InputError(
+                f"A grid cannot have the spacing {spacing} and the padding {padding}",
+                "Give a positive spacing, and a padding of 1 or more",
+            )
+        self.domain = tuple(
+            n if padding == 1 else 2 * fft.good_size(math.ceil(n * padding / 2), True) for n in self.shape
+        )
+        self.dimensions = len(self.shape)
+        self.domain_size = math.prod(self.domain)
+        self.pixel_volume = float(steps.prod())
+        self._sky = tuple(slice(n) for n in self.shape)
+
+        frequencies = [np.fft.fftfreq(n, step) for n, step in zip(self.domain, steps, strict=True)]
+        frequencies[-1] = np.fft.rfftfreq(self.domain[-1], steps[-1])
+        length = np.sqrt(sum(f**2 for f in np.meshgrid(*frequencies, indexing="ij", sparse=True)))
+        self._half_plane = length.shape
+        self.wavenumber = _for_both_parts(length)
+        self.cycles = self.wavenumber * float(np.prod(steps * self.shape)) ** (1 / len(self.shape))
+        # These columns hold each mode twice, as itself and as its conjugate.
+        self._mirrored = (..., slice(None, None, length.shape[-1] - 1) if self.domain[-1] % 2 == 0 else 0)
+        share = np.ones(length.shape)
+        share[self._mirrored] = 0.5
+        self.multiplicity = _for_both_parts(share)
+        self._scale = {
+            np.dtype(kind): (np.sqrt(2 * self.multiplicity / self.domain_size)).astype(kind)
+            for kind in (np.float32, np.float64)
+        }
+        self._unscale = {kind: 1 / (self.domain_size * scale) for kind, scale in self._scale.items()}
+
+    def synthesise(self, coefficients: Array) -> Array:
+        scaled = coefficients * self._unscale[coefficients.dtype]
+        modes = scaled.view(np.result_type(scaled, np.complex64)).reshape(self._half_plane)
+        return fft.c2r(modes, lastsize=self.domain[-1], forward=False, allow_overwriting_input=True)
+
+    def analyse(self, pixels: Array) -> Array:
+        coefficients = fft.r2c(pixels).reshape(-1).view(pixels.dtype)
+        coefficients *= self._scale[pixels.dtype]
+        return coefficients
+
+    def white(self, rng: np.random.Generator) -> Array:
+        return self.analyse(rng.standard_normal(self.domain))
+
+    def crop(self, pixels: Array) -> Array:
+        return pixels[self._sky]
+
+    def embed(self, sky: Array) -> Array:
+        pixels = np.zeros(self.domain, sky.dtype)
+        pixels[self._sky] = sky
+        return pixels
+
+    def extend(self, sky: Array, fade: bool) -> Array:
+        for axis, (n, size) in enumerate(zip(self.shape, self.domain, strict=True)):
+            along = [-1 if i == axis else 1 for i in range(sky.ndim)]
+            way = (np.arange(1, size - n + 1) / (size - n + 1)).astype(sky.dtype).reshape(along)
+            leaving, arriving = ((1 - 2 * way).clip(0), (2 * way - 1).clip(0)) if fade else (1 - way, way)
+            margin = leaving * sky.take([-1], axis) + arriving * sky.take([0], axis)
+            sky = np.concatenate([sky, margin], axis)
+        return sky
+
+    def blur(self, pixels: Array, width: float) -> Array:
+        return ndimage.gaussian_filter(pixels, width, mode="wrap", truncate=3)
+
+    def transfer(self, kernel: Array) -> Array:
+        """`kernel` is an image of any size, centred on the index n // 2 of each axis."""
+        places = []
+        for axis, size in enumerate(self.domain):
+            lags = np.arange(kernel.shape[axis]) - kernel.shape[axis] // 2
+            near = np.flatnonzero(2 * abs(lags) < size)
+            # The taper must end inside the domain, or its transform rings.
+            taper = np.exp(-0.5 * (lags[near] / min(TAPER, size / 8)) ** 2)
+            kernel = np.moveaxis(np.moveaxis(kernel, axis, -1)[..., near] * taper, -1, axis)
+            places.append(lags[near])
+        wrapped = np.zeros(self.domain)
+        wrapped[np.ix_(*places)] = kernel
+        return _for_both_parts(fft.r2c(wrapped).real)
+
+    def peaks(self, sky: Array) -> Array:
+        return np.flatnonzero(sky == ndimage.maximum_filter(sky, 3))
+
+
+def _for_both_parts(per_mode: Array) -> Array:
+    return np.repeat(per_mode.ravel(), 2)

@@ -1,0 +1,123 @@
+"""How a point source at any position is laid on the pixels of a grid or of the sphere."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+
+_NUDGE = 1e-3  # pixels, for the derivatives
+# Pixels. Nearly all of a source's flux stays in its own pixel, and its weights still move smoothly.
+SHARING_WIDTH = 0.35
+
+
+class GridPoints(ABC):
+    """Positions are pixel coordinates in the array's order. The stencil is a product over the axes."""
+
+    reach: int
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape = shape
+
+    @abstractmethod
+    def profile(self, offsets: Array) -> Array:
+        """The weight of a pixel at this distance from the source along one axis."""
+
+    def positions(self, pixels: Array) -> Array:
+        return np.stack(np.unravel_index(pixels, self.shape), axis=-1).astype(float)
+
+    def stencils(self, positions: Array) -> tuple[Array, Array, Array]:
+        count, axes = positions.shape
+        indices, columns = np.zeros((count, 1), np.intp), np.ones((count, 1 + axes, 1))
+        for axis, size in enumerate(self.shape):
+            centre = positions[:, axis, None]
+            pixels = np.rint(centre).astype(np.intp) + np.arange(-self.reach, self.reach + 1)
+            inside = (pixels >= 0) & (pixels < size)
+            behind, weights, ahead = (
+                _normalised(inside * self.profile(pixels - centre - nudge)) for nudge in (-_NUDGE, 0, _NUDGE)
+            )
+            factors = np.repeat(weights[:, None], 1 + axes, axis=1)
+            factors[:, 1 + axis] = (ahead - behind) / (2 * _NUDGE)
+            width = indices.shape[1] * pixels.shape[1]
+            columns = (columns[..., None] * factors[:, :, None]).reshape(count, 1 + axes, width)
+            indices = (indices[..., None] * size + pixels.clip(0, size - 1)[:, None]).reshape(count, width)
+        return indices, columns[:, 0], columns[:, 1:]
+
+    def moved(self, positions: Array, steps: Array) -> Array:
+        return (positions + steps).clip(0, np.array(self.shape) - 1)
+
+    def distances(self, first: Array, second: Array) -> Array:
+        return np.linalg.norm(first[:, None] - second[None], axis=-1)
+
+
+class BandLimitedPoints(GridPoints):
+    """A windowed sinc, for data that hold no frequency near the grid's limit.
+
+    Its transform is a true point's to 1e-6 up to 0.25 cycles a pixel, and to 1e-2 at 0.33.
+    """
+
+    reach = 9
+
+    def profile(self, offsets: Array) -> Array:
+        inside = np.maximum(1 - (offsets / self.reach) ** 2, 0)
+        return np.sinc(offsets) * (np.i0(14 * np.sqrt(inside)) - 1)
+
+
+class BinnedPoints(GridPoints):
+    """For counts in pixels, behind a point-spread function of this standard deviation in pixels.
+
+    A wide one is interpolated by cubics. A narrow one would let their negative lobes through.
+    """
+
+    reach = 2
+
+    def __init__(self, shape: tuple[int, ...], psf_sigma_pixels: float) -> None:
+        super().__init__(shape)
+        self.interpolates = psf_sigma_pixels >= 1
+
+    def profile(self, offsets: Array) -> Array:
+        d = abs(offsets)
+        if self.interpolates:
+            return np.where(d < 1, (1.5 * d - 2.5) * d**2 + 1, -0.5 * (d - 1) * np.minimum(d - 2, 0) ** 2)
+        return np.exp(-0.5 * (d / SHARING_WIDTH) ** 2)
+
+
+class SpherePoints:
+    """Positions are unit vectors; the axes point north and east. RING order."""
+
+    def __init__(self, nside: int) -> None:
+        from ducc0.healpix import Healpix_Base
+
+        self.grid = Healpix_Base(nside, "RING")
+        self.pixel = math.sqrt(math.pi / 3) / nside
+
+    def positions(self, pixels: Array) -> Array:
+        return self.grid.pix2vec(np.asarray(pixels, np.int64))
+
+    def stencils(self, positions: Array) -> tuple[Array, Array, Array]:
+        own = self.grid.vec2pix(positions)[:, None]
+        near = np.hstack([own, self.grid.neighbors(own[:, 0])])
+        indices = np.where(near >= 0, near, own)
+        offsets = (self.grid.pix2vec(indices) - positions[:, None]) / self.pixel
+        weights = _normalised((near >= 0) * np.exp(-0.5 * np.sum(offsets**2, axis=-1) / SHARING_WIDTH**2))
+        pulls = np.einsum("nmc,nac->nam", offsets, _north_and_east(positions)) / SHARING_WIDTH**2
+        pulls -= np.sum(pulls * weights[:, None], axis=-1, keepdims=True)
+        return indices, weights, pulls * weights[:, None]
+
+    def moved(self, positions: Array, steps: Array) -> Array:
+        ends = positions + self.pixel * np.einsum("na,nac->nc", steps, _north_and_east(positions))
+        return ends / np.linalg.norm(ends, axis=-1, keepdims=True)
+
+    def distances(self, first: Array, second: Array) -> Array:
+        return np.arccos(np.clip(first @ second.T, -1, 1)) / self.pixel
+
+
+def _normalised(weights: Array) -> Array:
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def _north_and_east(positions: Array) -> Array:
+    longitude = np.arctan2(positions[:, 1], positions[:, 0])
+    east = np.stack([-np.sin(longitude), np.cos(longitude), np.zeros_like(longitude)], axis=-1)
+    return np.stack([np.cross(positions, east), east], axis=1)
