@@ -52,7 +52,7 @@ def _write_pictures(results: list[Result], summary: dict[str, object], name: str
     from csi_imaging.products.views import views_of
 
     views = views_of(results, name)
-    write_overview(views, folder / "overview.png")
+    write_overview(views, summary, folder / "overview.png")
     write_report(views, summary, folder / "report.html")
 
 

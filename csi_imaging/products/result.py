@@ -14,6 +14,7 @@ from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.free.posterior import Posterior, Spectrum
 from csi_imaging.products.catalogue import catalogue
+from csi_imaging.wording import with_error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -133,7 +134,9 @@ class Result(ImageSet):
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<Result: {self.model.shape}, flux {self.flux:.4g} ± {self.flux_std:.2g} {self.unit.flux}, {state}>"
+        return (
+            f"<Result: {self.model.shape}, {with_error(self.flux, self.flux_std, self.unit.flux)}, {state}>"
+        )
 
 
 @dataclass(frozen=True, eq=False)

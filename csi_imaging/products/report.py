@@ -1,0 +1,37 @@
+"""NAME-report.html: one page that needs no network."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from csi_imaging.products.drawing.svg import svg
+from csi_imaging.products.result import Result
+from csi_imaging.products.views import Views
+from csi_imaging.wording import figure_rows, with_error
+
+_MOST_SOURCES = 200  # The page is for reading; NAME-points.fits holds them all.
+
+
+def _catalogue_rows(result: Result) -> list[tuple[str, ...]]:
+    return [
+        (f"{lon:.7f}", f"{lat:+.7f}", with_error(flux, std), f"{3600 * max(errors):.2g}")
+        for lon, lat, flux, std, *errors in result.points[:_MOST_SOURCES].iterrows()
+    ]
+
+
+def write_report(views: Views, summary: Mapping[str, Any], path: Path) -> None:
+    loader = jinja2.FileSystemLoader(Path(__file__).parent / "templates")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    settings = {key: value for key, value in summary["settings"].items() if value is not None}
+    page = environment.get_template("report.html").render(
+        views=views,
+        summary=summary,
+        figures=figure_rows(summary),
+        sources=_catalogue_rows(views.lead) if views.lead.geometry is not None else [],
+        settings={key: json.dumps(value, ensure_ascii=False).strip('"') for key, value in settings.items()},
+        svg=svg,
+    )
+    path.write_text(page, encoding="utf-8", errors="backslashreplace")

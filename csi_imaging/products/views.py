@@ -1,0 +1,178 @@
+"""The panels that show a result: drawn once, for both the overview and the report."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
+from csi_imaging.data.labels import Plot, Series
+from csi_imaging.products.drawing.colours import (
+    DEPTH,
+    GLOW,
+    ColourScale,
+    bright_scale,
+    plain_scale,
+    signed_scale,
+)
+from csi_imaging.products.drawing.marks import Panel
+from csi_imaging.products.drawing.panels import SQUARE, WIDE, Overlay, frame_for, image_panel, plot_panel
+from csi_imaging.products.drawing.projection import Projection, projection_of
+from csi_imaging.products.result import Result
+from csi_imaging.quantities import format_angle
+from csi_imaging.wording import count
+
+DATA_IMAGES = ("dirty", "counts", "data")
+_MOST_RINGS = 60  # More would hide the sky.
+
+
+@dataclass(frozen=True)
+class Views:
+    title: str
+    subtitle: str
+    lead: Result
+    """The result, or a cube's brightest plane."""
+    maps: dict[str, Panel]
+    """Under "sky", "std", "significance" and the names of the instrument's images."""
+    spectrum: Panel
+    plots: tuple[Panel, ...]
+
+
+def views_of(results: list[Result], name: str) -> Views:
+    """A cube is shown by its mean over the planes."""
+    lead = max(results, key=lambda result: abs(result.flux))
+    if lead.model.ndim == 1 and lead.geometry is None:
+        maps, frame = _curves(lead), WIDE
+    else:
+        projection = projection_of(lead.geometry, lead.model.shape)
+        maps, frame = _maps(results, lead, projection), frame_for(projection)
+    plots = [*_cube_plots(results), *lead.plots, *_convergence(lead)]
+    return Views(
+        title=lead.labels.source.strip() or name,
+        subtitle=" · ".join(filter(None, _facts(results))),
+        lead=lead,
+        maps=maps,
+        spectrum=plot_panel(_spectrum(lead), frame),
+        plots=tuple(plot_panel(plot, SQUARE) for plot in plots),
+    )
+
+
+def _grid_facts(geometry: Geometry | None, shape: tuple[int, ...]) -> list[str]:
+    if isinstance(geometry, HealpixGeometry):
+        return [f"HEALPix nside {geometry.nside}"]
+    size = " × ".join(map(str, shape[::-1]))
+    if not isinstance(geometry, FlatGeometry):
+        return [f"{size} pixels"]
+    wcs = geometry.wcs
+    centre = wcs.pixel_to_world_values(shape[1] // 2, shape[0] // 2)
+    place = f"{centre[wcs.wcs.lng]:.6f}°, {centre[wcs.wcs.lat]:+.6f}° ({geometry.frame.name})"
+    return [f"{size} pixels of {format_angle(geometry.spacing[1])}", f"centre {place}"]
+
+
+def _facts(results: list[Result]) -> list[str]:
+    first, bands = results[0], [result.labels.band for result in results if result.labels.band]
+    return [
+        " ".join(dict.fromkeys([first.labels.telescope, first.labels.instrument])).strip(),
+        f"{np.mean([band.frequency for band in bands]) / 1e9:.5g} GHz" if bands else "",
+        f"mean of {len(results)} planes" if len(results) > 1 else "",
+        *_grid_facts(first.geometry, first.model.shape),
+    ]
+
+
+def _maps(results: list[Result], lead: Result, projection: Projection) -> dict[str, Panel]:
+    def mean(part: Callable[[Result], Array]) -> Array:
+        return projection.picture(sum(part(result) / len(results) for result in results))  # type: ignore[arg-type]
+
+    sky, unit = mean(lambda result: result.model), lead.unit.pixel
+    std = np.sqrt(mean(lambda result: np.square(result.std, dtype=float)) / len(results))
+    limits = mean(lambda result: result.upper_limit) > 0.999
+    with np.errstate(all="ignore"):
+        significance = sky / std
+    if lead.record.settings.get("sky") == "normal":
+        scales = [plain_scale(sky, GLOW), plain_scale(std, DEPTH), signed_scale(significance)]
+    else:
+        # Point sources would leave no colours for the rest.
+        diffuse = bright_scale(mean(lambda result: result.diffuse))
+        scales = [diffuse, bright_scale(_without_peaks(std, sky > diffuse.high), DEPTH)]
+        scales.append(ColourScale(0, max(plain_scale(significance, DEPTH).high, 3), DEPTH))
+    greyed = Overlay(muted=limits, remark="grey: upper limits" if limits.any() else "")
+    maps = {
+        "sky": image_panel("Sky", sky, unit, scales[0], projection, _rings(lead, projection)),
+        "std": image_panel("Uncertainty", std, unit, scales[1], projection, Overlay(remark="1σ")),
+        "significance": image_panel(
+            "Signal to noise", significance, "sky / σ", scales[2], projection, greyed
+        ),
+    }
+    for name, image in lead.images.items():
+        picture = mean(lambda result: result.images[name].data)  # noqa: B023 (called at once)
+        beam = Overlay(beam=lead.labels.beam if image.unit == "Jy/beam" else None)
+        title = image.title[:1].upper() + image.title[1:]
+        maps[name] = image_panel(title, picture, image.unit, _scale_for(name, picture), projection, beam)
+    return maps
+
+
+def _without_peaks(values: Array, peaks: Array) -> Array:
+    return np.where(peaks, np.nan, values)
+
+
+def _scale_for(name: str, picture: Array) -> ColourScale:
+    if name == "residual":
+        return signed_scale(picture)
+    return plain_scale(picture, GLOW) if name in ("dirty", "data") else bright_scale(picture)
+
+
+def _rings(result: Result, projection: Projection) -> Overlay:
+    points = result.points[:_MOST_RINGS]
+    if not len(points) or projection.locate is None:
+        return Overlay(remark="posterior mean")
+    places = SkyCoord(*(np.asarray(points[name]) for name in points.colnames[:2]), unit="deg")
+    which = "brightest " if len(result.points) > _MOST_RINGS else ""
+    return Overlay(
+        rings=projection.locate(places), remark=f"rings: {count(len(points), f'{which}point source')}"
+    )
+
+
+def _curves(result: Result) -> dict[str, Panel]:
+    x = np.arange(len(result.model))
+    plots = {"sky": Plot("Sky", "Pixel", result.unit.pixel, (Series("", x, result.model, result.std, True),))}
+    plots["std"] = Plot("Uncertainty", "Pixel", result.unit.pixel, (Series("", x, result.std, line=True),))
+    for name, image in result.images.items():
+        plots[name] = Plot(image.title, "Pixel", image.unit, (Series("", x, image.data),))
+    return {name: plot_panel(plot, WIDE) for name, plot in plots.items()}
+
+
+def _spectrum(result: Result) -> Plot:
+    spectrum, geometry = result.spectrum, result.geometry
+    k, power = spectrum.wavenumber, spectrum.power
+    measured = spectrum.measured_modes >= 1
+    series = (
+        Series("posterior, ±1σ", k, power, power * np.sqrt(np.diag(spectrum.covariance)), line=True),
+        Series("bands that the data measure", k[measured], power[measured]),
+    )
+    field = "sky" if result.record.settings.get("sky") == "normal" else "ln(sky)"
+    x_label = "Multipole ℓ" if isinstance(geometry, HealpixGeometry) else "Wavenumber"
+    x_label += " (cycles per radian)" if isinstance(geometry, FlatGeometry) else ""
+    return Plot(f"Power spectrum of {field}", x_label, "Power", series, log_x=True, log_y=True)
+
+
+def _cube_plots(results: list[Result]) -> list[Plot]:
+    rows = [(r.labels.band.frequency / 1e9, r.flux, r.flux_std) for r in results if r.labels.band]
+    if len(rows) < 2:
+        return []
+    series = Series("", *np.transpose(rows))
+    return [Plot("Flux of each plane", "Frequency (GHz)", f"Flux ({results[0].unit.flux})", (series,))]
+
+
+def _convergence(result: Result) -> list[Plot]:
+    history = result.posterior.history
+    steps = np.array([step.iteration for step in history])
+    series = [Series("change", steps, np.array([step.change for step in history]), line=True)]
+    if tolerance := result.record.settings.get("tolerance"):
+        series.append(Series("tolerance", steps, np.full(len(steps), tolerance), line=True))
+    fit = Series("", steps, np.array([step.reduced_chi2 for step in history]), line=True)
+    return [
+        Plot("Convergence", "Iteration", "Change in one iteration", tuple(series), log_y=True),
+        Plot("Fit to the data", "Iteration", "Reduced χ²", (fit,), log_y=True),
+    ]
