@@ -18,8 +18,11 @@ from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood, PointShape, Space
+from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress
 from csi_imaging.free.settings import Settings
+from csi_imaging.free.solver import solve
+from csi_imaging.free.state import State
 from csi_imaging.io.checkpoint import Checkpoint
 from csi_imaging.io.source_list import read_source_list
 from csi_imaging.journal import note, recording, warn
@@ -169,18 +172,22 @@ class Run:
     def solve(
         self, space: Space, likelihood: Likelihood, geometry: Geometry | None, point_shape: PointShape | None
     ) -> Posterior:
-        from csi_imaging.free.solver import solve
-
         if self._destination:
             self._destination.check_room(bytes_needed(int(np.prod(space.shape)), self.settings.samples))
         self._solves += 1
+        key, checkpoint = f"state-{self._solves}", self._checkpoint
+        start = None
+        if checkpoint and (arrays := checkpoint.load(key)):
+            start = State.from_arrays(arrays)
+            note(f"Resuming after iteration {len(start.history)}, from {checkpoint.folder}")
         posterior = solve(
             space,
             likelihood,
             self.settings,
             points=self._point_search(geometry, point_shape),
             progress=self._options.get("progress"),
-            **self._continuation(f"state-{self._solves}"),
+            start=start,
+            checkpoint=(lambda state: checkpoint.offer(key, state.to_arrays)) if checkpoint else None,
         )
         if not posterior.converged:
             warn(
@@ -189,33 +196,12 @@ class Run:
             )
         return posterior
 
-    def _continuation(self, key: str) -> dict[str, Any]:
-        """The solver's `start` and `checkpoint`."""
-        checkpoint = self._checkpoint
-        if checkpoint is None:
-            return {}
-        try:
-            from csi_imaging.free.state import State
-
-            State.from_arrays  # noqa: B018
-        except (ImportError, AttributeError):
-            return {}
-        arrays = checkpoint.load(key)
-        if arrays is not None:
-            note(f"Resuming from {checkpoint.folder}")
-        return {
-            "start": None if arrays is None else State.from_arrays(arrays),
-            "checkpoint": lambda state: checkpoint.offer(key, state.to_arrays),
-        }
-
-    def _point_search(self, geometry: Geometry | None, shape: PointShape | None) -> Any:
+    def _point_search(self, geometry: Geometry | None, shape: PointShape | None) -> PointSearch | None:
         places = self._given_points
         if places is not None and (shape is None or geometry is None):
             raise InputError("Listed point sources cannot be fitted to these data", "Leave out --points")
         if shape is None or not self.seeks_points:
             return None
-        from csi_imaging.free.points import PointSearch
-
         if places is None or geometry is None:
             return PointSearch(shape)
         inside = geometry.locate(places) >= 0
