@@ -1,0 +1,105 @@
+"""What one pass over the visibilities tells: enough to choose a grid and to report on the data."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.labels import Band
+from csi_imaging.data.visibilities import LIGHT, Chunk, Field, Telescope, Window
+
+# Baselines are tallied in logarithmic rings, from 1 to 10¹² wavelengths.
+_RINGS_PER_DECADE = 20
+RING_EDGES = 10 ** (np.arange(12 * _RINGS_PER_DECADE + 1) / _RINGS_PER_DECADE)
+# Arrays with twin stations have a few baselines this much shorter than all others. Those
+# measure the total flux and say nothing about the field.
+_TWIN_GAP = 20
+
+
+def _rings() -> Array:
+    return np.zeros(len(RING_EDGES) - 1)
+
+
+@dataclass
+class Tally:
+    """Sums over a part of the data."""
+
+    count: int = 0
+    weight: float = 0.0
+    weighted_frequency: float = 0.0
+
+    @property
+    def frequency(self) -> float:
+        return self.weighted_frequency / self.weight
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            self.count + other.count,
+            self.weight + other.weight,
+            self.weighted_frequency + other.weighted_frequency,
+        )
+
+
+@dataclass
+class Survey:
+    total: Tally = field(default_factory=Tally)
+    fields: dict[tuple[Field, Telescope], Tally] = field(default_factory=dict)
+    windows: dict[Window, Tally] = field(default_factory=dict)
+    dropped: Counter[str] = field(default_factory=Counter)
+    shortest: float = np.inf
+    longest: float = 0.0
+    """Projected baselines in wavelengths."""
+    reach: float = 0.0
+    """The largest |u| or |v|."""
+    moments: Array = field(default_factory=lambda: np.zeros(3))
+    """Σ weight · (u², v², w²)."""
+    ring_weight: Array = field(default_factory=_rings)
+    """By each row's baseline at its window's mean frequency."""
+
+    def add(self, chunk: Chunk) -> None:
+        """The chunk must have no row without weight."""
+        scales = chunk.window.frequencies / LIGHT
+        used = chunk.weights > 0
+        by_channel = chunk.weights.sum(axis=0, dtype=float)
+        tally = Tally(
+            int(np.count_nonzero(used)), float(by_channel.sum()), float(by_channel @ chunk.window.frequencies)
+        )
+        self.total += tally
+        self.windows[chunk.window] = self.windows.get(chunk.window, Tally()) + tally
+        key = (chunk.field, chunk.telescope)
+        self.fields[key] = self.fields.get(key, Tally()) + tally
+
+        metres = np.hypot(chunk.uvw[:, 0], chunk.uvw[:, 1])
+        order = np.argsort(scales)
+        lowest = scales[order[used[:, order].argmax(axis=1)]]
+        highest = scales[order[::-1][used[:, order[::-1]].argmax(axis=1)]]
+        self.shortest = min(self.shortest, float(np.min(metres * lowest, initial=np.inf, where=metres > 0)))
+        self.longest = max(self.longest, float(np.max(metres * highest)))
+        self.reach = max(self.reach, float(np.max(np.abs(chunk.uvw[:, :2]).max(axis=1) * highest)))
+        self.moments += (chunk.weights @ scales**2) @ chunk.uvw**2
+
+        size = len(self.ring_weight)
+        ring = (np.searchsorted(RING_EDGES, metres * scales.mean()) - 1).clip(0, size - 1)
+        self.ring_weight += np.bincount(ring, chunk.weights.sum(axis=1, dtype=float), size)
+
+    @property
+    def shortest_imaging(self) -> float:
+        """The shortest baseline, leaving out those between twin stations."""
+        rings = RING_EDGES[np.flatnonzero(self.ring_weight)]
+        gaps = np.flatnonzero(rings[1:] > _TWIN_GAP * rings[:-1])
+        return float(rings[gaps[-1] + 1]) if len(gaps) else self.shortest
+
+    @property
+    def band(self) -> Band:
+        """From the lowest selected channel's lower edge to the highest one's upper edge."""
+        low = min(np.min(window.frequencies - window.widths / 2) for window in self.windows)
+        high = max(np.max(window.frequencies + window.widths / 2) for window in self.windows)
+        frames = {window.frame for window in self.windows}
+        rests = {window.rest_frequency for window in self.windows}
+        return Band(
+            frequency=float(low + high) / 2,
+            width=float(high - low) or 1.0,
+            frame=frames.pop() if len(frames) == 1 else None,
+            rest_frequency=rests.pop() if len(rests) == 1 else None,
+        )

@@ -1,0 +1,84 @@
+"""The pass over the data that turns visibilities into images."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.instruments.interferometer.array import Batch, Interferometer
+from csi_imaging.instruments.interferometer.coverage import NO_COVERAGE, Coverage
+from csi_imaging.instruments.interferometer.fourier import ACCURACY
+
+Weights = Callable[[Batch], Array]
+
+
+def stated_weights(batch: Batch) -> Array:
+    return batch.samples.weights
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """Of the data against one sky."""
+
+    image: Array
+    """R† W (d − R sky), through each pointing's beam and not normalised."""
+    chi2: float
+    count: int
+    """Real numbers in the data."""
+    weights: Array
+    """The sum for each pointing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """How the weights spread a point over the image, for each pointing."""
+
+    psfs: list[Array]
+    """Twice the size of the pointing's region, and not normalised."""
+    coverages: list[Coverage]
+
+    def psf(self, shape: tuple[int, int]) -> Array:
+        """The sum over the pointings, cut or padded to this shape."""
+        total = np.zeros(shape)
+        for psf in self.psfs:
+            common = tuple(np.minimum(shape, psf.shape))
+            total[_central(shape, common)] += psf[_central(psf.shape, common)]
+        return total
+
+
+def _central(shape: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
+    return tuple(slice(n // 2 - k // 2, n // 2 - k // 2 + k) for n, k in zip(shape, part, strict=True))
+
+
+def grid_data(
+    array: Interferometer,
+    weigh: Weights = stated_weights,
+    *,
+    sky: Array | None = None,
+    w_term: bool = False,
+    spread: bool = True,
+    accuracy: float = ACCURACY,
+) -> tuple[Residual, Spread]:
+    """Without a sky the residual is the dirty image. The spread is left empty unless asked for."""
+    image, chi2, count = np.zeros(array.grid.shape), 0.0, 0
+    totals = np.zeros(len(array.pointings))
+    psfs = [np.zeros((2 * p.shape[0], 2 * p.shape[1])) for p in array.pointings if spread]
+    coverages = [NO_COVERAGE] * len(psfs)
+    for batch in array.batches():
+        index, uvw, weights = batch.pointing, batch.samples.uvw, weigh(batch)
+        values = batch.samples.values
+        if sky is not None:
+            values = values - array.predict(batch, sky, w_term, accuracy)
+        fourier, weighted = array.fourier(index, w_term, accuracy), weights * values
+        array.pointings[index].add_to(image, fourier.image(uvw, weighted))
+        chi2 += np.vdot(values, weighted).real
+        count += 2 * len(values)
+        totals[index] += weights.sum()
+        if spread:
+            lags = replace(fourier, shape=psfs[index].shape, offset=(0.0, 0.0), w_term=False)
+            psfs[index] += lags.image(uvw, weights)
+            view = fourier.shape[0] * fourier.scale, fourier.shape[1] * fourier.scale
+            used = slice(None) if weights.all() else weights > 0
+            coverages[index] = coverages[index].merged(Coverage(uvw[:2, used], weights[used]), view)
+    return Residual(image, float(chi2), count, totals), Spread(psfs, coverages)

@@ -1,0 +1,180 @@
+"""H = ½ Σ w |d − R s|², without the visibilities in the loop.
+
+About an anchor sky a, with δ = s − a and the residual image r = R† W (d − R a),
+
+    χ²(s) = χ²(a) − 2 r·δ + δ·M δ.
+
+For a coplanar array M is a convolution, this is exact, and the anchor stays at zero. With a w-term
+the convolution only approximates M, so the anchor follows the sky: a major cycle.
+"""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import fft
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.contracts import Fit, Likelihood, Misfit
+from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.gridding import Residual, grid_data
+from csi_imaging.instruments.interferometer.metric import InterferometerMetric
+from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, reweigh
+
+# The weights are judged once an iteration changes χ² by less than this share, and again only if χ²
+# moves by more: each judgement is a pass over the data.
+_SETTLED = 0.05
+_MOST_REWEIGHTINGS = 4  # Samples near the outliers' threshold could change sides for ever.
+# Both in χ² for each measured mode, where 1 is an error as large as the noise's: the w-term that is
+# worth modelling, and the move of the sky that is worth a major cycle.
+_W_TERM_MATTERS = 1.0
+_ANCHOR_IS_STALE = 0.5
+_MAJOR_CYCLE_ACCURACY = 1e-7
+# The solver divides by χ², which rounding could take to zero for data without noise.
+_CHI2_FLOOR = 1e-12
+
+
+@dataclass
+class _Log:
+    """χ² at the last revision and at the last judgement of the weights. It only saves passes."""
+
+    seen: float = np.nan
+    judged: float = np.nan
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InterferometerLikelihood(Likelihood):
+    array: Interferometer
+    residual: Residual
+    curvature: InterferometerMetric
+    rough_flux: float
+    noise_model: NoiseModel
+    w_term: bool | None = None
+    """None: only if it turns out to matter."""
+    anchor: Array | None = None
+    """None until the w-term is in use."""
+    weights: Reweighting = field(default_factory=Reweighting)
+    reweightings: int = 0
+    _log: _Log = field(default_factory=_Log)
+
+    noise_scale_is_free = True
+
+    @classmethod
+    def of(
+        cls, array: Interferometer, noise_model: NoiseModel | None = None, w_term: bool | None = None
+    ) -> "InterferometerLikelihood":
+        """Grids the data: one pass."""
+        residual, spread = grid_data(array)
+        metric = InterferometerMetric(array, spread, residual.weights)
+        return cls(
+            array, residual, metric, _rough_flux(residual, metric.psf), noise_model or NoiseModel(), w_term
+        )
+
+    def energy(self, sky: Array) -> tuple[float, Array]:
+        change = sky if self.anchor is None else sky - self.anchor
+        gradient = self.curvature.apply(change) - self.residual.image
+        return float(self.residual.chi2 + np.vdot(change, gradient - self.residual.image)) / 2, gradient
+
+    def metric(self, sky: Array) -> InterferometerMetric:
+        return self.curvature
+
+    def misfit(self, sky: Array) -> Misfit:
+        return Misfit(max(2 * self.energy(sky)[0], _CHI2_FLOOR * self.residual.chi2), self.residual.count)
+
+    def level(self) -> float:
+        return self.rough_flux / self.residual.image.size
+
+    def revised(self, fit: Fit) -> "InterferometerLikelihood":
+        if self._needs_major_cycle(fit):
+            return self._regridded(self.weights, fit.sky, self.reweightings)
+        if (weights := self._better_weights(fit)) is not self.weights:
+            return self._regridded(weights, None if self.anchor is None else fit.sky, self.reweightings + 1)
+        return self
+
+    def _needs_major_cycle(self, fit: Fit) -> bool:
+        noise = max(fit.measured_modes, 1) / fit.weight_scale
+        if self.anchor is not None:
+            return self._norm(fit.sky - self.anchor) > _ANCHOR_IS_STALE * noise
+        if self.w_term is not None:
+            return self.w_term
+        return self.w_term_chi2(fit.sky) > _W_TERM_MATTERS * noise
+
+    def w_term_chi2(self, sky: Array) -> float:
+        """About what ignoring the w-term adds to χ²: Σ weight · |2π w · FT(sky · (n − 1))|².
+
+        With w² taken as a fixed share of u² + v², the factor 2πw is a gradient of the image.
+        """
+        uu, vv, ww = self.array.observation.survey.moments
+        slopes = np.gradient(sky * (self.array.grid.depth() / self.array.grid.scale))
+        return float(ww / (uu + vv)) * sum(self._norm(slope) for slope in slopes)
+
+    def _norm(self, change: Array) -> float:
+        return float(np.vdot(change, self.curvature.apply(change)))
+
+    def _better_weights(self, fit: Fit) -> Reweighting:
+        if self.noise_model == NoiseModel(False, False) or self.reweightings >= _MOST_REWEIGHTINGS:
+            return self.weights
+        misfit, log = self.misfit(fit.sky), self._log
+        settled, judged = (abs(earlier / misfit.chi2 - 1) < _SETTLED for earlier in (log.seen, log.judged))
+        log.seen = misfit.chi2
+        if judged or not settled:
+            return self.weights
+        log.judged = misfit.chi2
+        leniency = max(1.0, misfit.count / misfit.chi2 / fit.weight_scale)
+        return reweigh(self.array, self.weights, fit.sky, self.anchor is not None, self.noise_model, leniency)
+
+    def _regridded(
+        self, weights: Reweighting, anchor: Array | None, reweightings: int
+    ) -> "InterferometerLikelihood":
+        new = weights is not self.weights
+        if anchor is None:
+            residual, spread = grid_data(self.array, weights, spread=new)
+        else:
+            exact = {} if new else {"accuracy": _MAJOR_CYCLE_ACCURACY}
+            residual, spread = grid_data(self.array, weights, sky=anchor, w_term=True, spread=new, **exact)
+        return replace(
+            self,
+            residual=residual,
+            curvature=InterferometerMetric(self.array, spread, residual.weights) if new else self.curvature,
+            anchor=anchor,
+            weights=weights,
+            reweightings=reweightings,
+            _log=_Log() if new else replace(self._log),
+        )
+
+    def revision(self) -> dict[str, Array]:
+        scales = self.weights.scales
+        arrays = {
+            "scales": np.array(
+                [scales[window] for window in self.array.observation.survey.windows if scales]
+            ),
+            "outliers": self.weights.outliers,
+            "outlier_factors": self.weights.outlier_factors,
+            "reweightings": np.array(self.reweightings),
+            "log": np.array([self._log.seen, self._log.judged]),
+        }
+        return arrays if self.anchor is None else arrays | {"anchor": self.anchor}
+
+    def restored(self, revision: dict[str, Array]) -> "InterferometerLikelihood":
+        likelihood, weights, reweightings = self, self.weights, int(revision["reweightings"])
+        if reweightings:
+            scales = dict(zip(self.array.observation.survey.windows, revision["scales"], strict=False))
+            weights = Reweighting(scales, revision["outliers"], revision["outlier_factors"])
+        if reweightings or "anchor" in revision:
+            likelihood = self._regridded(weights, revision.get("anchor"), reweightings)
+        return replace(likelihood, _log=_Log(*revision["log"]))
+
+
+def _rough_flux(dirty: Residual, psf: Array) -> float:
+    """The dirty image's highest peak under any taper that keeps 1% of the weight.
+
+    Unlike a mean amplitude, it is not raised by the noise of single visibilities.
+    """
+    image, beam = fft.rfft2(dirty.image), fft.rfft2(fft.ifftshift(psf))
+    squares = fft.fftfreq(psf.shape[0])[:, None] ** 2 + fft.rfftfreq(psf.shape[1]) ** 2
+    peaks = []
+    for width in (0, *2.0 ** np.arange(np.log2(min(psf.shape) / 8))):
+        taper = np.exp(-2 * (np.pi * width) ** 2 * squares)
+        weight = fft.irfft2(beam * taper, psf.shape)[0, 0]
+        if weight > 0.01 * dirty.weights.sum():
+            peaks.append(np.abs(fft.irfft2(image * taper, psf.shape)).max() / weight)
+    return float(max(peaks))

@@ -1,0 +1,43 @@
+"""Visibilities as flat lists of points in the uvw space of an image."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.visibilities import LIGHT, Chunk, Window
+from csi_imaging.instruments.interferometer.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    uvw: Array
+    """(3, n) in wavelengths."""
+    values: Array
+    weights: Array
+    runs: tuple[tuple[Window, slice], ...]
+    """Where each chunk's samples lie."""
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+def samples_of(chunks: Sequence[Chunk], grid: Grid) -> Samples:
+    """Rotated and rephased to the grid's centre, which is exact for any field of view."""
+    used = [chunk.weights > 0 for chunk in chunks]
+    ends = np.cumsum([0, *map(np.count_nonzero, used)])
+    runs = tuple((chunk.window, slice(ends[i], ends[i + 1])) for i, chunk in enumerate(chunks))
+    samples = Samples(np.empty((3, ends[-1])), np.empty(ends[-1], complex), np.empty(ends[-1]), runs)
+    for chunk, mask, (window, run) in zip(chunks, used, runs, strict=True):
+        taken = slice(None) if run.stop - run.start == mask.size else mask.ravel()
+        uvw, values, scales = chunk.uvw, chunk.values, window.frequencies / LIGHT
+        if chunk.field.centre != grid.centre:
+            rotation = grid.axes @ chunk.field.centre.axes(grid.centre.equator).T
+            delay = uvw @ (rotation[2] - [0, 0, 1])
+            uvw, values = uvw @ rotation.T, values * np.exp(-2j * np.pi * np.outer(delay, scales))
+        for axis in range(3):
+            samples.uvw[axis, run] = np.outer(uvw[:, axis], scales).ravel()[taken]
+        samples.values[run] = values.ravel()[taken]
+        samples.weights[run] = chunk.weights.ravel()[taken]
+    return samples

@@ -1,0 +1,124 @@
+"""Open files or arrays of visibilities as one observation, and survey it."""
+
+import os
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+from csi_imaging.data.observation import CACHE_BYTES, Observation
+from csi_imaging.data.survey import Survey
+from csi_imaging.data.visibilities import Selection, VisibilitySource
+from csi_imaging.errors import InputError
+from csi_imaging.io.correlations import ONE_HAND
+from csi_imaging.io.fits_input import is_fits
+from csi_imaging.io.measurement_set import MeasurementSet
+from csi_imaging.io.uvfits import UvfitsFile
+from csi_imaging.io.visibility_arrays import ArraySource, Visibilities
+from csi_imaging.journal import note, warn
+
+Input: TypeAlias = str | os.PathLike[str] | Visibilities
+Inputs: TypeAlias = Input | Sequence[Input]
+
+
+def listed(inputs: Inputs) -> list[Input]:
+    return list(inputs) if isinstance(inputs, list | tuple) else [inputs]  # type: ignore[list-item]
+
+
+def open_source(given: Input, selection: Selection, index: int = 0) -> VisibilitySource:
+    if isinstance(given, Visibilities):
+        return ArraySource(given, selection, f"arrays {index}")
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"A {type(given).__name__} cannot be imaged", "Give paths, or Visibilities(...)")
+    path = Path(given)
+    if not os.path.exists(path):  # noqa: PTH110 (pathlib raises for a name that is too long)
+        raise InputError(f"{path} does not exist", "Give the path of a Measurement Set or a UVFITS file")
+    if not path.is_dir():
+        if os.access(path, os.R_OK) and not is_fits(path):
+            raise InputError(
+                f"{path} is neither a Measurement Set nor UVFITS",
+                "Give one of them, unpacked if it is a tar file",
+            )
+        return UvfitsFile(path, selection)
+    if not (path / "table.dat").exists():
+        raise InputError(f"{path} is a folder but no Measurement Set", "Give the folder that holds table.dat")
+    return MeasurementSet(path, selection)
+
+
+def read_observation(inputs: Inputs, selection: Selection | None = None) -> Observation:
+    """One pass over the data, which refuses what holds nothing usable or was given twice."""
+    selection = selection or Selection()
+    given = listed(inputs)
+    if not given:
+        raise InputError("There are no visibilities to image", "Give a Measurement Set or a UVFITS file")
+    sources = [open_source(item, selection, index) for index, item in enumerate(given)]
+    scan = _FirstPass()
+    for index, item in enumerate(given):
+        dropped = scan.read(index, sources[index])
+        if index not in scan.checksums and dropped[ONE_HAND]:
+            sources[index] = open_source(item, replace(selection, lone_hands=True), index)
+            dropped = scan.read(index, sources[index])
+        scan.survey.dropped.update(dropped)
+        if index not in scan.checksums:
+            error = _nothing_usable(sources[index].name, dropped)
+            if index == len(given) - 1 and not scan.checksums:
+                raise error
+            warn(error.cause)
+    _refuse_repeats(sources, scan.checksums)
+    if not scan.survey.longest:
+        raise InputError("Every baseline has u = v = 0", "Recompute the UVW coordinates")
+    return Observation(tuple(sources), scan.survey, scan.cache)
+
+
+class _FirstPass:
+    def __init__(self) -> None:
+        self.survey = Survey()
+        self.cache: dict = {}
+        self.room = CACHE_BYTES
+        self.checksums: dict[int, int] = {}
+        """Of the sources that hold anything."""
+
+    def read(self, index: int, source: VisibilitySource) -> Counter[str]:
+        dropped: Counter[str] = Counter()
+        notes: set[str] = set()
+        for rows in source.spans:
+            reading = source.read(rows)
+            dropped.update(reading.dropped)
+            notes |= reading.notes
+            for chunk in reading.chunks:
+                self.survey.add(chunk)
+                self.checksums[index] = zlib.crc32(
+                    chunk.uvw[:16].tobytes() + chunk.values[:16].tobytes(), self.checksums.get(index, 0)
+                )
+            if (size := sum(chunk.nbytes for chunk in reading.chunks)) <= self.room:
+                self.cache[index, rows] = reading.chunks
+                self.room -= size
+        for text in sorted(notes):
+            note(f"{Path(source.name).name}: {text}")
+        return dropped
+
+
+def describe_dropped(dropped: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {cause}" for cause, count in dropped.most_common())
+
+
+def _nothing_usable(name: str, dropped: Counter[str]) -> InputError:
+    if not dropped:
+        return InputError(
+            f"The selection matches no row of {name}",
+            "Widen it: csi-imaging inspect lists what the file holds",
+        )
+    cure = "Widen --uv-range" if dropped["outside the uv range"] else "Check its flags and weights"
+    return InputError(f"{name} holds no usable visibility ({describe_dropped(dropped)})", cure)
+
+
+def _refuse_repeats(sources: list[VisibilitySource], checksums: dict[int, int]) -> None:
+    seen: dict[int, int] = {}
+    for index, checksum in checksums.items():
+        if (earlier := seen.setdefault(checksum, index)) != index:
+            raise InputError(
+                f"{sources[earlier].name} and {sources[index].name} hold the same data",
+                "Give them once: twice would halve the noise variance",
+            )
