@@ -12,6 +12,8 @@ _EXPORTS = {
     "image_photons": "workflows.photons",
     "image_map": "workflows.maps",
     "measure": "workflows.measure",
+    "compare": "workflows.compare",
+    "describe": "workflows.describe",
     "Result": "products.result",
     "InputError": "errors",
     "solve": "free.solver",

@@ -24,6 +24,10 @@ COMMANDS = {
     "map": ("map", "Denoise and deblur an image or a HEALPix map."),
     "dirty": ("dirty", "Make the dirty image and PSF of visibilities."),
     "measure": ("measure", "Give the flux in a region of a result, with its error."),
+    "compare": ("compare", "Set a result beside its data and other imagers' images."),
+    "inspect": ("inspect", "Say what a file holds, and how to image it."),
+    "simulate": ("simulate", "Write a mock observation as a real file."),
+    "run": ("run", "Carry out the targets of a recipe."),
 }
 
 

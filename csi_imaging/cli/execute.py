@@ -1,13 +1,21 @@
 """What every imaging command does around its workflow."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any
 
 import click
 
 from csi_imaging.cli import NOT_CONVERGED
 from csi_imaging.cli.display import complain, progress_shown, remarks_shown, say, say_summary
+
+WRITTEN = "csi_imaging.written"
+
+
+def record_written(paths: Iterable[Path]) -> None:
+    """Tells a recipe which files show that the running command is finished."""
+    click.get_current_context().meta[WRITTEN] = list(paths)
 
 
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -60,6 +68,7 @@ def execute(
             stop.add_note("To go on, repeat the command with --resume.")
         raise
 
+    record_written(map(destination.path, destination.parts))
     summary = read_summary(output)
     if not quiet:
         say_summary(summary, output)

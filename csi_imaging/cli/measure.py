@@ -1,0 +1,31 @@
+from dataclasses import asdict
+
+import click
+
+from csi_imaging.cli.display import remarks_shown, say, say_json, say_table
+from csi_imaging.wording import count, with_error
+
+
+@click.command()
+@click.argument("name")
+@click.option("--circle", metavar="LON,LAT,RADIUS", help="In the image's frame, as in 83.633,22.014,0.5deg.")
+@click.option("--region", metavar="FILE.reg", help="A DS9 region file.")
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+def command(name: str, circle: str | None, region: str | None, as_json: bool) -> None:
+    """Give the flux in a region of the result NAME. The error includes the correlations between pixels."""
+    from csi_imaging.workflows.measure import measure
+
+    with remarks_shown(quiet=True):
+        found = measure(name, circle=circle, region=region)
+    if as_json:
+        say_json({"format_version": 1, **asdict(found)})
+        return
+    planes = list(zip(found.plane_flux, found.plane_flux_std, strict=True))
+    if len(planes) > 1:
+        say_table(
+            [("Plane", "Flux"), *((str(n), with_error(*pair, found.unit)) for n, pair in enumerate(planes))]
+        )
+    flux = with_error(found.flux, found.flux_std, found.unit)
+    say(f"{'Mean flux' if len(planes) > 1 else 'Flux'} {flux} in {count(found.pixels, 'pixel')}")
+    if found.is_upper_limit:
+        say("The data cannot tell this from zero: quote it as an upper limit.")

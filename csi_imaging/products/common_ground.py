@@ -1,0 +1,140 @@
+"""Other imagers' images on a result's grid, in its unit and at one beam."""
+
+import math
+import re
+from collections.abc import Sequence
+from itertools import product
+
+import numpy as np
+from astropy import units as u
+from scipy import fft, linalg, ndimage
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
+from csi_imaging.data.labels import Beam, SkyUnit
+from csi_imaging.errors import InputError
+from csi_imaging.io.stored_images import StoredImage
+from csi_imaging.journal import warn
+
+_FWHM = math.sqrt(8 * math.log(2))
+_MOST_SUBSAMPLES = 16
+
+
+def beam_area(beam: Beam) -> float:
+    return 2 * math.pi * beam.major * beam.minor / _FWHM**2
+
+
+def _covariance(beam: Beam | None) -> Array:
+    """Over (east, north), in square radians."""
+    if beam is None:
+        return np.zeros((2, 2))
+    sine, cosine = math.sin(beam.angle), math.cos(beam.angle)
+    axes = np.array([[sine, cosine], [cosine, -sine]]) * [beam.major, beam.minor] / _FWHM
+    return axes @ axes.T
+
+
+def common_beam(beams: Sequence[Beam]) -> Beam:
+    """A beam that each can be smoothed to: for two, the smallest."""
+    covariance = _covariance(beams[0])
+    for beam in beams[1:]:
+        ratios, vectors = linalg.eigh(_covariance(beam), covariance)
+        basis = covariance @ vectors
+        covariance = basis * np.maximum(ratios, 1) @ basis.T
+    variances, vectors = np.linalg.eigh(covariance)
+    minor, major = _FWHM * np.sqrt(variances)
+    return Beam(
+        float(major), float(minor), (math.atan2(*vectors[:, 1]) + math.pi / 2) % math.pi - math.pi / 2
+    )
+
+
+def smoothed(image: Array, geometry: Geometry, own: Beam | None, wanted: Beam | None) -> Array:
+    """From its own beam to a wider one, keeping the flux. Blank pixels stay blank."""
+    if wanted is None or not isinstance(geometry, FlatGeometry):
+        return image
+    to_pixels = np.linalg.inv(np.radians(geometry.wcs.pixel_scale_matrix))
+    (xx, xy), (_, yy) = to_pixels @ (_covariance(wanted) - _covariance(own)) @ to_pixels.T
+    shape = [fft.next_fast_len(2 * n, real=True) for n in image.shape]
+    ky, kx = 2 * np.pi * fft.fftfreq(shape[0])[:, None], 2 * np.pi * fft.rfftfreq(shape[1])
+    transfer = np.exp(-0.5 * (xx * kx**2 + 2 * xy * kx * ky + yy * ky**2))
+    blurred = fft.irfft2(fft.rfft2(np.nan_to_num(image), shape) * transfer, shape)
+    return np.where(np.isnan(image), np.nan, blurred[: image.shape[0], : image.shape[1]])
+
+
+def is_per_beam(image: StoredImage) -> bool:
+    return "beam" in image.unit.lower()
+
+
+def _unit(text: str) -> u.UnitBase:
+    """As imagers spell units. Photons are counted, so they have no dimension."""
+    text = re.sub(
+        r"\b(photons?|ph)\b *(/)?", lambda match: "1/" if match[2] else "", text.replace("JY", "Jy")
+    )
+    return u.Unit(text.replace("BEAM", "beam").replace("Beam", "beam").strip(), parse_strict="silent")
+
+
+def in_unit(image: StoredImage, unit: SkyUnit, is_flux: bool) -> Array:
+    """Its pixels as a brightness: if the result's pixels add up to a flux, that flux per steradian."""
+    wanted = _unit(unit.flux) / u.sr if is_flux else _unit(unit.pixel)
+    text = image.unit
+    if not text and unit.pixel:
+        warn(f"{image.path} states no unit, and is taken to be in {unit.pixel}.")
+        text = unit.pixel
+    if text == unit.pixel and not is_flux:
+        return image.data
+    whole = re.sub(r" */ *(pixel|pix|beam)$| +(pixel|pix|beam)-1$", "", text, flags=re.IGNORECASE)
+    if is_per_beam(image) and image.beam is None:
+        raise InputError(
+            f"{image.path} is in {text} but states no beam", "Add BMAJ, BMIN and BPA to its header"
+        )
+    kelvin = u.brightness_temperature(image.frequency * u.Hz) if image.frequency else []
+    try:
+        if _unit(whole).is_equivalent(wanted, kelvin) and whole == text:
+            return image.data * _unit(whole).to(wanted, equivalencies=kelvin)
+        area = beam_area(image.beam) if image.beam and is_per_beam(image) else image.geometry.solid_angles()
+        with np.errstate(all="ignore"):
+            return image.data / area * (_unit(whole) / u.sr).to(wanted)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"{image.path} is in {text}, which cannot be turned into the result's {unit.pixel or 'plain numbers'}",
+            "Give an image of the sky's brightness, or correct its BUNIT",
+        ) from None
+
+
+def regridded(brightness: Array, source: Geometry, target: Geometry, smooth: bool) -> Array:
+    """Averaged over the target's pixels, so that flux is kept. NaN where the source does not reach."""
+    if isinstance(source, FlatGeometry) and isinstance(target, FlatGeometry):
+        return _interpolated(brightness, source, target, order=3 if smooth else 1)
+    if isinstance(source, HealpixGeometry) and (source.frame is None) != (target.frame is None):
+        warn("One of the HEALPix maps states no frame. Both are taken to be in the same one.")
+        source = HealpixGeometry(source.nside, target.frame)
+    sampled = np.append(brightness.ravel(), np.nan)[source.locate(target.centres())]
+    owners = target.locate(source.centres()).ravel()
+    known = (owners >= 0) & np.isfinite(brightness.ravel())
+    number, total = (np.bincount(owners[known], w, sampled.size) for w in (None, brightness.ravel()[known]))
+    return np.where(number > 1, total / np.maximum(number, 1), sampled.ravel()).reshape(target.shape)
+
+
+def _interpolated(brightness: Array, source: FlatGeometry, target: FlatGeometry, order: int) -> Array:
+    place = np.array(source.wcs.world_to_pixel(target.centres())[::-1])
+    reached = np.isfinite(place).all(axis=0)
+    if (
+        reached.all()
+        and np.abs(place - place.round()).max() < 0.01
+        and np.allclose(source.spacing, target.spacing, 1e-3, 0)
+    ):
+        place, order, subsamples = place.round(), 0, 1  # One grid: leave the values as they are.
+    else:
+        subsamples = min(math.ceil(2 * max(target.spacing) / min(source.spacing)), _MOST_SUBSAMPLES)
+    down, across = (np.nan_to_num(np.gradient(place, axis=axis)) for axis in (1, 2))
+    place = np.where(reached, place, -1)
+    values = np.nan_to_num(brightness, posinf=0, neginf=0)
+    values = ndimage.spline_filter(values, order, mode="nearest") if order > 1 else values
+    offsets = (np.arange(subsamples) + 0.5) / subsamples - 0.5
+    total = sum(
+        ndimage.map_coordinates(
+            values, place + y * down + x * across, order=order, mode="nearest", prefilter=False
+        )
+        for y, x in product(offsets, offsets)
+    )
+    known = ndimage.map_coordinates(np.isfinite(brightness), place, order=0, mode="grid-constant")
+    return np.where(known, total / subsamples**2, np.nan)

@@ -1,0 +1,218 @@
+"""A result beside its data and beside other imagers' results."""
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import FlatGeometry
+from csi_imaging.data.labels import Beam
+from csi_imaging.errors import InputError
+from csi_imaging.io.stored_images import StoredImage, read_stored_image
+from csi_imaging.journal import recording, warn
+from csi_imaging.products.common_ground import (
+    beam_area,
+    common_beam,
+    in_unit,
+    is_per_beam,
+    regridded,
+    smoothed,
+)
+from csi_imaging.products.comparison import Comparison, Row
+from csi_imaging.products.drawing.colours import (
+    DEPTH,
+    GLOW,
+    ColourScale,
+    bright_scale,
+    plain_scale,
+    signed_scale,
+)
+from csi_imaging.products.drawing.marks import Panel, Sheet
+from csi_imaging.products.drawing.panels import SQUARE, Overlay, frame_for, image_panel
+from csi_imaging.products.drawing.projection import projection_of
+from csi_imaging.products.stored_result import StoredResult
+from csi_imaging.products.views import DATA_IMAGES
+
+PathLike = str | os.PathLike[str]
+_OURS = "csi-imaging"
+_MAD_TO_STD = 1.4826
+
+
+@dataclass(frozen=True)
+class _Entry:
+    """An image on the result's grid and in its unit."""
+
+    name: str
+    own: Array
+    at_beam: Array
+    residual: StoredImage | None
+
+
+class _Ground:
+    """The result's grid and unit, and the beam that all images share."""
+
+    def __init__(self, result: StoredResult, others: Sequence[StoredImage]) -> None:
+        self.result, self.geometry = result, result.geometry
+        self.areas = result.geometry.solid_angles()
+        self.per_pixel = result.unit.pixel.endswith("/pixel")
+        self.flux_weights = self.areas if result.unit.per_steradian else 1.0
+        # Our model has no beam, so it can go to the others' and spare them any smoothing.
+        beams = [beam for image in others if (beam := _beam_of(image))]
+        if not beams and result.has("image"):
+            beams = [beam for beam in [result.image("image").beam] if beam]
+        self.beam = common_beam(beams) if beams and isinstance(self.geometry, FlatGeometry) else None
+        self.shown_unit, self.shown_factor = result.unit.pixel, np.ones(1)
+        if self.beam and self.per_pixel:
+            self.shown_unit = f"{result.unit.flux}/beam"
+            self.shown_factor = beam_area(self.beam) / np.where(self.areas > 0, self.areas, np.nan)
+
+    def entry(self, name: str, own: Array, beam: Beam | None, residual: StoredImage | None) -> _Entry:
+        return _Entry(name, own, smoothed(own, self.geometry, beam, self.beam), residual)
+
+    def foreign_entry(self, name: str, image: StoredImage) -> _Entry:
+        if len(image.planes) > 1:
+            warn(f"{image.path} has {len(image.planes)} planes. Their mean is compared.")
+        brightness = in_unit(
+            image, self.result.unit, is_flux=self.per_pixel or self.result.unit.per_steradian
+        )
+        own = regridded(brightness, image.geometry, self.geometry, smooth=is_per_beam(image))
+        covered = np.isfinite(own).mean()
+        if covered == 0:
+            raise InputError(
+                f"{image.path} does not overlap {self.result.name}", "Give images of the same field"
+            )
+        if covered < 0.99:
+            warn(f"{image.path} covers {covered:.0%} of the result. Its figures are of that part alone.")
+        return self.entry(
+            name, own * self.areas if self.per_pixel else own, _beam_of(image), _residual_of(image)
+        )
+
+    def row(self, entry: _Entry, truth: _Entry | None) -> Row:
+        shown = entry.at_beam * self.shown_factor
+        peak = float(np.nanmax(shown))
+        if entry.residual:
+            rms, unit = float(np.sqrt(np.nanmean(entry.residual.data**2))), entry.residual.unit
+        else:
+            rms, unit = _scatter(shown), self.shown_unit
+        return Row(
+            name=entry.name,
+            flux=float(np.nansum(entry.own * self.flux_weights)),
+            negative_flux=float(np.nansum(np.minimum(entry.own, 0) * self.flux_weights)),
+            peak=peak,
+            peak_unit=self.shown_unit,
+            residual_rms=rms,
+            residual_unit=unit,
+            rms_from="residual image" if entry.residual else "scatter",
+            dynamic_range=peak / rms if rms and unit.lower() == self.shown_unit.lower() else None,
+            error=_error(entry.own, truth.own) if truth else None,
+            error_at_beam=_error(entry.at_beam, truth.at_beam) if truth and self.beam else None,
+        )
+
+
+def compare(
+    result: PathLike, images: PathLike | Sequence[PathLike] = (), *, truth: PathLike | None = None
+) -> Comparison:
+    """The result written under a name, beside its dirty image or counts and any other FITS images."""
+    paths = [Path(path) for path in ([images] if isinstance(images, str | os.PathLike) else images)]
+    with recording() as journal:
+        stored = StoredResult(result)
+        others = [read_stored_image(path) for path in paths]
+        ground = _Ground(stored, others)
+        ours = ground.entry(
+            _OURS, stored.model.data, None, stored.image("residual") if stored.has("residual") else None
+        )
+        names = [path.name if [p.name for p in paths].count(path.name) == 1 else str(path) for path in paths]
+        theirs = [ground.foreign_entry(name, image) for name, image in zip(names, others, strict=True)]
+        known = None if truth is None else ground.foreign_entry("Truth", read_stored_image(Path(truth)))
+        data = next((stored.image(part) for part in DATA_IMAGES if stored.has(part)), None)
+
+    rows = [ground.row(entry, known) for entry in (ours, *theirs)]
+    if known:
+        lower, upper, seen = stored.image("lower").data, stored.image("upper").data, np.isfinite(known.own)
+        rows[0] = replace(
+            rows[0], coverage=float(np.mean(((lower <= known.own) & (known.own <= upper))[seen]))
+        )
+    return Comparison(
+        rows=(*rows, *([_data_row(data)] if data else [])),
+        flux_unit=stored.unit.flux,
+        beam=ground.beam,
+        warnings=tuple(journal.warnings),
+        _figure=_figure(ground, data, ours, [*theirs, *([known] if known else [])]),
+        _inputs=[*paths, *([Path(truth)] if truth else [])],
+    )
+
+
+def _beam_of(image: StoredImage) -> Beam | None:
+    """A model in Jy/pixel may state a beam that it was never smoothed with."""
+    return None if re.search("pix", image.unit, re.IGNORECASE) else image.beam
+
+
+def _residual_of(image: StoredImage) -> StoredImage | None:
+    """The file beside it that WSClean's or CASA's naming marks as its residual."""
+    name, found = re.subn(r"(?<=[-._])(image|model)(?=(\.tt0)?\.fits)", "residual", image.path.name)
+    path = image.path.with_name(name)
+    return read_stored_image(path) if found and path.is_file() else None
+
+
+def _scatter(values: Array) -> float:
+    return _MAD_TO_STD * float(np.nanmedian(np.abs(values - np.nanmedian(values))))
+
+
+def _error(image: Array, truth: Array) -> float | None:
+    both = np.isfinite(image) & np.isfinite(truth)
+    size = np.linalg.norm(truth[both])
+    return float(np.linalg.norm((image - truth)[both]) / size) if size else None
+
+
+def _title(data: StoredImage) -> str:
+    return str(data.header.get("CONTENT", "data")).capitalize()
+
+
+def _data_row(data: StoredImage) -> Row:
+    """No flux: a dirty beam's integral is zero, and counts are not a flux."""
+    peak, rms = float(np.nanmax(data.data)), _scatter(data.data)
+    return Row(
+        name=_title(data),
+        peak=peak,
+        peak_unit=data.unit,
+        residual_rms=rms,
+        residual_unit=data.unit,
+        rms_from="scatter",
+        dynamic_range=peak / rms if rms else None,
+    )
+
+
+def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: list[_Entry]) -> Sheet:
+    """The data, every sky on one colour scale, our model and its errors, then the differences."""
+    projection = projection_of(ground.geometry, ground.geometry.shape)
+    stored, unit = ground.result, ground.shown_unit
+
+    def scale_of(values: Array) -> ColourScale:
+        picture = projection.picture(values)
+        return bright_scale(picture) if np.nanmin(stored.model.data) >= 0 else plain_scale(picture, GLOW)
+
+    def panel(title: str, values: Array, unit: str, scale: ColourScale, beam: Beam | None = None) -> Panel:
+        return image_panel(title, projection.picture(values), unit, scale, projection, Overlay(beam=beam))
+
+    def shown(entry: _Entry) -> Array:
+        return entry.at_beam * ground.shown_factor
+
+    shared, std = scale_of(shown(ours)), stored.image("std").data
+    panels = [panel(entry.name, shown(entry), unit, shared, ground.beam) for entry in theirs]
+    if data:
+        scale = plain_scale(data.data, GLOW) if np.nanmin(data.data) < 0 else scale_of(data.data)
+        panels.insert(0, panel(_title(data), data.data, data.unit, scale, data.beam))
+    if ground.beam:
+        panels.append(panel(f"{_OURS}, at the same beam", shown(ours), unit, shared, ground.beam))
+    panels.append(panel(_OURS, ours.own, stored.unit.pixel, scale_of(ours.own)))
+    panels.append(panel("Its uncertainty", std, stored.unit.pixel, bright_scale(std, DEPTH)))
+    for entry in theirs:
+        difference = shown(entry) - shown(ours)
+        panels.append(
+            panel(f"{entry.name} − {_OURS}", difference, unit, signed_scale(difference), ground.beam)
+        )
+    return Sheet(tuple(panels), columns=3 if frame_for(projection) == SQUARE and len(panels) != 4 else 2)

@@ -1,0 +1,116 @@
+"""The flux in a region, with an error that knows how the pixels are correlated."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import FlatGeometry, Geometry
+from csi_imaging.errors import InputError
+from csi_imaging.journal import recording, warn
+from csi_imaging.products.apertures import in_circle, in_regions
+from csi_imaging.products.result import Cube, Result, results_of
+from csi_imaging.products.stored_result import StoredResult
+from csi_imaging.quantities import parse_angle, parse_coordinates
+
+_DETECTION = 2.0  # Standard deviations, under which a flux is an upper limit.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement:
+    """Of a cube, `flux` is the mean over its planes."""
+
+    flux: float
+    flux_std: float
+    unit: str
+    is_upper_limit: bool
+    """The data cannot tell this flux from zero."""
+    pixels: int
+    solid_angle: float
+    """In steradians."""
+    converged: bool
+    plane_flux: tuple[float, ...]
+    plane_flux_std: tuple[float, ...]
+    warnings: tuple[str, ...]
+
+
+def measure(
+    result: Result | Cube | str | os.PathLike[str],
+    *,
+    circle: str | tuple[Any, ...] | None = None,
+    region: str | os.PathLike[str] | None = None,
+) -> Measurement:
+    """The flux of the pixels whose centres lie in a circle or a DS9 region.
+
+    `result` is what a workflow returned, or the name that it was written under. `circle` is
+    "LON,LAT,RADIUS" in the image's frame, those three as a tuple, or a SkyCoord and a radius.
+    """
+    if (circle is None) == (region is None):
+        raise InputError("One region is needed", "Give either --circle LON,LAT,RADIUS or --region FILE.reg")
+    with recording() as journal:
+        source: Result | StoredResult
+        if isinstance(result, Result | Cube):
+            planes = results_of(result)
+            source, converged = planes[0], result.converged
+            means, limits = np.array([p.model for p in planes]), np.array([p.upper_limit for p in planes])
+            deviations = np.stack([plane.posterior.deviations for plane in planes], axis=1)
+        else:
+            source = StoredResult(result)
+            means, limits = source.model.planes, source.image("limit").planes > 0
+            deviations, converged = source.deviations, source.converged
+        if source.geometry is None:
+            raise InputError("This result has no sky coordinates", "Sum its pixels in its samples instead")
+        inside = _aperture(source.geometry, circle, region)
+
+    areas = source.geometry.solid_angles()[inside]
+    weights = areas if source.unit.per_steradian else np.ones(len(areas))
+    fluxes = means[:, inside] @ weights
+    errors = np.sqrt(np.mean((deviations[:, :, inside] @ weights) ** 2, axis=0))
+    flux, flux_std = float(fluxes.mean()), math.hypot(*errors) / len(errors)
+    faint = limits[:, inside]
+    return Measurement(
+        flux=flux,
+        flux_std=flux_std,
+        unit=source.unit.flux,
+        is_upper_limit=bool(faint.all() or (faint.any() and flux < _DETECTION * flux_std)),
+        pixels=len(areas),
+        solid_angle=float(areas.sum()),
+        converged=converged,
+        plane_flux=tuple(fluxes.tolist()),
+        plane_flux_std=tuple(errors.tolist()),
+        warnings=tuple(journal.warnings),
+    )
+
+
+def _parse_circle(circle: str | tuple[Any, ...], geometry: Geometry) -> tuple[SkyCoord, float]:
+    parts = circle.split(",") if isinstance(circle, str) else list(circle)
+    if len(parts) == 2 and isinstance(parts[0], SkyCoord):
+        return parts[0], parse_angle(parts[1], "The radius")
+    if len(parts) != 3:
+        raise InputError(f"--circle {circle!r} is not LON,LAT,RADIUS", "Write it like 83.633,22.014,0.5deg")
+    return parse_coordinates((parts[0], parts[1]), geometry.frame, "--circle"), parse_angle(
+        parts[2], "The radius"
+    )
+
+
+def _aperture(geometry: Geometry, circle: Any, region: Any) -> Array:
+    if circle is not None:
+        inside = in_circle(geometry, *_parse_circle(circle, geometry))
+    else:
+        from csi_imaging.io.region_file import read_regions
+
+        inside = in_regions(geometry, read_regions(Path(region)))
+    if not inside.any():
+        frame = "its own frame" if geometry.frame is None else geometry.frame.name
+        raise InputError(
+            "The region holds no pixel's centre: it lies off the image, or is smaller than a pixel",
+            f"Check its size and position. The image is in {frame}, and --circle is read in that frame",
+        )
+    if isinstance(geometry, FlatGeometry) and inside.sum() > inside[1:-1, 1:-1].sum():
+        warn("The region reaches the edge of the image. Flux beyond the edge is not counted.")
+    return inside
