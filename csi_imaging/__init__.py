@@ -9,6 +9,7 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "image_visibilities": "workflows.radio",
     "dirty_image": "workflows.radio",
+    "Visibilities": "io.visibility_arrays",
     "image_photons": "workflows.photons",
     "image_map": "workflows.maps",
     "measure": "workflows.measure",

@@ -55,7 +55,7 @@ class ArraySource:
         except (ValueError, TypeError) as error:
             raise InputError(
                 f"The arrays of visibilities do not fit together ({error})",
-                "Give uvw as (rows, 3), frequencies as (channels,), and values and weights as (rows, channels)",
+                "Give uvw as (rows, 3), frequencies as (channels,), values and weights as (rows, channels)",
             ) from None
         centre = Direction.of(parse_coordinates(given.center, name="center"), Equator())
         self.field, self.telescope = Field(0, "", centre, centre), Telescope(dish=given.dish_diameter)

@@ -15,6 +15,7 @@ ACCURACY = 1e-9
 _FEWEST_WGRIDDER_PIXELS = 32
 # Threads slow a transform of fewer points down.
 _POINTS_A_THREAD = 100_000
+_UNSORTED_PIXELS = 512**2  # On a grid that fits the cache, sorting the points costs more than it saves.
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,12 @@ class Fourier:
         return max(1, min(self.threads, uvw.shape[1] // _POINTS_A_THREAD))
 
     def _finufft(self, uvw: Array) -> dict[str, Any]:
-        # Left to itself, finufft picks the oversampling by the number of threads.
-        return {"eps": self.accuracy, "nthreads": self._threads(uvw), "upsampfac": 2.0}
+        return {
+            "eps": self.accuracy,
+            "nthreads": self._threads(uvw),
+            "upsampfac": 2.0,  # Left to itself, finufft picks it by the number of threads.
+            "spread_sort": int(self.shape[0] * self.shape[1] > _UNSORTED_PIXELS),
+        }
 
     def _wgridder(self, uvw: Array) -> dict[str, Any]:
         return {

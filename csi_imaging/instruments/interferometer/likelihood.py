@@ -14,6 +14,7 @@ import numpy as np
 from scipy import fft
 
 from csi_imaging.arrays import Array
+from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gridding import Residual, grid_data
@@ -64,6 +65,10 @@ class InterferometerLikelihood(Likelihood):
     ) -> "InterferometerLikelihood":
         """Grids the data: one pass."""
         residual, spread = grid_data(array)
+        if not residual.chi2:
+            raise InputError(
+                "Every visibility is zero", "Choose the column that holds them with --data-column"
+            )
         metric = InterferometerMetric(array, spread, residual.weights)
         return cls(
             array, residual, metric, _rough_flux(residual, metric.psf), noise_model or NoiseModel(), w_term
@@ -85,10 +90,14 @@ class InterferometerLikelihood(Likelihood):
 
     def revised(self, fit: Fit) -> "InterferometerLikelihood":
         if self._needs_major_cycle(fit):
-            return self._regridded(self.weights, fit.sky, self.reweightings)
+            return self.anchored_at(fit.sky)
         if (weights := self._better_weights(fit)) is not self.weights:
             return self._regridded(weights, None if self.anchor is None else fit.sky, self.reweightings + 1)
         return self
+
+    def anchored_at(self, sky: Array) -> "InterferometerLikelihood":
+        """A major cycle: exact at this sky, w-term included."""
+        return self._regridded(self.weights, sky, self.reweightings)
 
     def _needs_major_cycle(self, fit: Fit) -> bool:
         noise = max(fit.measured_modes, 1) / fit.weight_scale

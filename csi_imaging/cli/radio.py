@@ -1,0 +1,24 @@
+from typing import Any
+
+import click
+
+from csi_imaging.cli.execute import execute
+from csi_imaging.cli.options import reconstruction_options
+from csi_imaging.cli.radio_options import imaging_options
+
+IMAGES = ("dirty", "psf", "residual", "image", "beam")
+
+
+@click.command()
+@imaging_options
+@click.option("--restoring-beam", metavar="FWHM|MAJ,MIN,PA", help="[default: fitted to the PSF]")
+@click.option("--outliers/--no-outliers", default=None, help="Down-weight wild visibilities.  [default: on]")
+@click.option("--total-flux", metavar="FLUX,ERROR", help="The image's known flux, such as 3.5Jy,0.2Jy.")
+@click.option("--single-dish", metavar="FILE", help="A single-dish image in Jy/beam or K, as further data.")
+@click.option("--single-dish-noise", metavar="SIGMA", help="Its noise, such as 0.1Jy/beam.")
+@reconstruction_options
+def command(vis: tuple[str, ...], **options: Any) -> None:
+    """Image Measurement Sets or UVFITS files: the sky, its errors and its power spectrum."""
+    from csi_imaging.workflows.radio import image_visibilities
+
+    execute(image_visibilities, vis, images=IMAGES, **options)

@@ -1,0 +1,129 @@
+"""Quick wide images from a part of the data, to see where the emission lies."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.observation import Observation
+from csi_imaging.instruments.interferometer.array import Pointing
+from csi_imaging.instruments.interferometer.fourier import Fourier
+from csi_imaging.instruments.interferometer.grid import Grid
+from csi_imaging.instruments.interferometer.samples import Samples, samples_of
+
+_MOST_PARTS = 16
+_SIDE = 256
+_ACCURACY = 1e-4
+_ZOOM = 3  # Each scouting image is this much wider, and coarser, than the last.
+_FEWEST = 100  # Samples that an image needs.
+# In units of the image's robust scatter, which holds sidelobes and calibration errors too.
+_EMISSION, _BRIGHT = 5.5, 8.0
+_GAIN, _ROUNDS, _STEPS = 0.2, 30, 40
+_STRAY = 0.002  # The share of the flux that may lie outside the field: errors scatter that much.
+
+
+def excerpt(observation: Observation, grid: Grid, size: int, pointing: Pointing | None = None) -> Samples:
+    """About this many samples, from rows all through the data."""
+    parts = observation.parts
+    chosen = parts[:: -(-len(parts) // _MOST_PARTS)]
+    share = size / (observation.survey.total.count * len(chosen) / len(parts))
+    rng, chunks = np.random.default_rng(0), []  # A stride could keep to a few baselines.
+    for part in chosen:
+        for chunk in observation.read(part):
+            if pointing is None or (chunk.field, chunk.telescope) in pointing.fields:
+                rows = rng.random(len(chunk.uvw)) < share
+                chunks.append(
+                    replace(
+                        chunk, uvw=chunk.uvw[rows], values=chunk.values[rows], weights=chunk.weights[rows]
+                    )
+                )
+    return samples_of(chunks, grid)
+
+
+def scatter(image: Array) -> float:
+    """A standard deviation that sources hardly raise."""
+    return float(1.4826 * np.median(np.abs(image - np.median(image))))
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """The samples that a scouting image of this pixel can hold, tapered to it."""
+
+    pixel: float
+    uvw: Array
+    values: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, samples: Samples, pixel: float, shortest: float) -> "_View | None":
+        cycles = np.hypot(*samples.uvw[:2]) * pixel
+        held = (cycles < 0.45) & (cycles >= shortest * pixel)
+        if held.sum() < _FEWEST:
+            return None
+        weights = samples.weights[held] * np.exp(-((cycles[held] / 0.25) ** 2))
+        return cls(pixel, samples.uvw[:, held], samples.values[held], weights / weights.sum())
+
+    def image(self, values: Array | float, side: int = _SIDE) -> Array:
+        return Fourier((side, side), self.pixel, accuracy=_ACCURACY).image(self.uvw, values * self.weights)
+
+
+def _views(samples: Samples, pixel: float, widest: float, shortest: float) -> Iterator[_View]:
+    while view := _View.of(samples, pixel, shortest):
+        yield view
+        if pixel * _SIDE >= widest:
+            return
+        pixel *= _ZOOM
+
+
+def emission_radius(samples: Samples, longest: float, shortest: float, widest: float) -> float:
+    """Half the side of the square that holds what a rough CLEAN finds in a field up to `widest`.
+
+    It goes from fine images to wide ones, each of what the last one left. 0 if it finds nothing.
+    """
+    lags = np.abs(np.arange(_SIDE) - _SIDE // 2)
+    rings = np.maximum(lags[:, None], lags)
+    radii, fluxes = [np.zeros(1)], [np.zeros(1)]
+    found: list[tuple[float, Array]] = []
+    for view in _views(samples, 0.4 / longest, widest, shortest):
+        values = view.values.copy()
+        for pixel, model in found:
+            values -= Fourier(model.shape, pixel, accuracy=_ACCURACY).predict(view.uvw, model)
+        model = _clean(view.image(values), view.image(1.0, 2 * _SIDE), rings * view.pixel <= widest / 2)
+        found.append((view.pixel, model))
+        radii.append((rings[model > 0] + 1) * view.pixel)
+        fluxes.append(model[model > 0])
+    radius, flux = np.concatenate(radii), np.concatenate(fluxes)
+    order = np.argsort(radius)
+    return float(radius[order][np.searchsorted(np.cumsum(flux[order]), (1 - _STRAY) * flux.sum())])
+
+
+def _clean(residual: Array, psf: Array, allowed: Array) -> Array:
+    """Högbom's, with positive components only."""
+    model, mask = np.zeros_like(residual), allowed.astype(np.float32)
+    residual, psf = residual.astype(np.float32), psf.astype(np.float32)
+    for _ in range(_ROUNDS):
+        # Errors of calibration and of this rough model make hollows as deep as their peaks are high.
+        threshold = max(_EMISSION * scatter(residual[::2, ::2]), -float(residual.min()))
+        for step in range(_STEPS):
+            y, x = np.unravel_index(np.argmax(residual * mask), residual.shape)
+            if residual[y, x] <= threshold:
+                if step == 0:
+                    return model
+                break
+            model[y, x] += (flux := _GAIN * residual[y, x])
+            residual -= flux * psf[_SIDE - y : 2 * _SIDE - y, _SIDE - x : 2 * _SIDE - x]
+    return model
+
+
+def source_outside(residuals: Samples, grid: Grid, shortest: float) -> tuple[float, float, float] | None:
+    """(l, m, apparent flux) of a bright peak that lies outside the image, within nine times its width."""
+    width = max(grid.shape) * grid.scale
+    for view in _views(residuals, _ZOOM * width / _SIDE, _ZOOM**2 * width, shortest):
+        image = view.image(view.values)
+        east, north = Grid(image.shape, view.pixel, grid.centre).offsets()
+        y, x = np.unravel_index(np.argmax(image * (east**2 + north**2 < 1)), image.shape)
+        outside = max(abs(east[0, x]) / grid.shape[1], abs(north[y, 0]) / grid.shape[0]) > grid.scale / 2
+        if outside and image[y, x] > max(_BRIGHT * scatter(image), -1.2 * image.min()):
+            return float(east[0, x]), float(north[y, 0]), float(image[y, x])
+    return None

@@ -1,0 +1,195 @@
+"""Visibilities in, images out."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.labels import JY_PER_PIXEL, Beam
+from csi_imaging.errors import InputError
+from csi_imaging.free.contracts import Likelihood
+from csi_imaging.free.joint import JointLikelihood
+from csi_imaging.free.posterior import Posterior
+from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.instruments.interferometer.reweighting import NoiseModel
+from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
+from csi_imaging.instruments.interferometer.weighting import Weighting
+from csi_imaging.io.observations import Inputs, listed
+from csi_imaging.journal import note
+from csi_imaging.products.result import ImageSet, Result
+from csi_imaging.spaces.flat import FlatSpace
+from csi_imaging.spaces.points import BandLimitedPoints
+from csi_imaging.workflows import radio_checks as checks
+from csi_imaging.workflows import radio_options as parse
+from csi_imaging.workflows.radio_images import DirtyImages, beam_card
+from csi_imaging.workflows.radio_memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
+from csi_imaging.workflows.radio_options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
+from csi_imaging.workflows.radio_setup import details_of, labels_of, set_up
+from csi_imaging.workflows.run import Run
+
+# Radians, rms over the baselines at the image's corner. Less moves no pixel by 1% of the peak.
+_VISIBLE_W_PHASE = 0.01
+
+
+def _arguments(vis: Inputs, options: Mapping[str, Any], *kinds: type) -> dict[str, Any]:
+    return {"vis": listed(vis)} | {name: options.get(name) for kind in kinds for name in kind.__annotations__}
+
+
+def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
+    """The dirty image and PSF, as `images["dirty"]` and `images["psf"]`.
+
+    `vis` and the options are those of `image_visibilities`, as far as they select data, set the
+    grid or weight the image.
+    """
+    for name in options.keys() - DirtyOptions.__annotations__.keys():
+        raise TypeError(f"Unexpected option {name!r}.")
+    with Run("dirty", _arguments(vis, options, ImagingOptions), options) as run:
+        weighting, w_term = parse.weighting_of(options), parse.w_term_of(options)
+        array = set_up(vis, options, run.threads, DIRTY_BYTES_A_PIXEL)
+        if w_term is None:
+            survey = array.observation.survey
+            phase = -2 * np.pi * np.sqrt(survey.moments[2] / survey.total.weight) * array.grid.depth().min()
+            w_term = bool(phase > _VISIBLE_W_PHASE)
+        dirty = DirtyImages.of(array, weighting, w_term)
+        beam, images = dirty.fitted_beam(), dirty.images()
+        pixels = images["dirty"].data
+        y, x = np.unravel_index(np.argmax(pixels), pixels.shape)
+        east, north = array.grid.offsets()
+        note(f"Peak: {pixels.max():.4g} Jy/beam at {array.grid.direction(east[0, x], north[y, 0])}")
+        details = details_of(array, beam) | {"w_term": w_term, "peak": pixels.max()}
+        return run.images(
+            array.grid.geometry, labels=labels_of(array, beam, {}), images=images, details=details
+        )
+
+
+def image_visibilities(vis: Inputs, **options: Unpack[RadioOptions]) -> Result:
+    """The sky in Jy/pixel with its errors, from a Measurement Set, UVFITS, `Visibilities`, or a list of them.
+
+    The options are the flags of ``csi-imaging radio`` with underscores, such as
+    ``image_visibilities("obs.ms", size=256, scale="0.03arcsec", uv_range=":400klambda")``.
+    Whatever is left out comes from the data. Bad input raises `InputError`.
+    """
+    with Run("radio", _arguments(vis, options, ImagingOptions, SkyOptions), options) as run:
+        plan = _Plan.of(options, run)
+        array = set_up(vis, options, run.threads, solver_bytes_a_pixel(run.settings.samples, run.threads))
+        return plan.reconstruct(run, array)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The options of a reconstruction, checked before any data are read."""
+
+    weighting: Weighting
+    w_term: bool | None
+    beam: Beam | None
+    noise_model: NoiseModel
+    total_flux: tuple[float, float] | None
+    single_dish: Any
+
+    @classmethod
+    def of(cls, options: RadioOptions, run: Run) -> "_Plan":
+        path, noise = options.get("single_dish"), options.get("single_dish_noise")
+        single_dish = None
+        if path is not None:
+            from csi_imaging.workflows.radio_single_dish import SingleDish
+
+            single_dish = SingleDish(Path(path), noise)
+        elif noise is not None:
+            raise InputError("--single-dish-noise is the noise of an image", "Give that with --single-dish")
+        total_flux = parse.total_flux_of(options)
+        if total_flux and total_flux[0] <= 0 and run.settings.sky == "lognormal":
+            raise InputError(
+                "A positive sky needs a positive --total-flux", "Correct it, or give --sky normal"
+            )
+        return cls(
+            parse.weighting_of(options),
+            parse.w_term_of(options),
+            parse.restoring_beam_of(options),
+            NoiseModel(run.settings.learn_noise, options.get("outliers") is not False),
+            total_flux,
+            single_dish,
+        )
+
+    def reconstruct(self, run: Run, array: Interferometer) -> Result:
+        grid = array.grid
+        further = self._short_spacings(array)
+        stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term)
+        dirty = DirtyImages.beside(stated, self.weighting, w_term=False)
+        likelihood = JointLikelihood([stated, *further]) if further else stated
+        space, geometry = FlatSpace(grid.shape, grid.scale), grid.geometry
+        posterior = run.solve(space, likelihood, geometry, BandLimitedPoints(grid.shape))
+
+        fitted = posterior.likelihood.parts[0] if further else posterior.likelihood  # type: ignore[attr-defined]
+        model, w_term = np.asarray(posterior.mean, float), fitted.anchor is not None
+        if w_term:
+            note("The w-term matters here, and was modelled")
+            dirty = DirtyImages.of(array, self.weighting, w_term)
+        residual, chi2 = _residual(stated, fitted, dirty, model)
+        samples, predicted = checks.excerpt_with_model(array, model, w_term)
+        checks.check_outside(array, samples, predicted)
+        beam = self.beam or dirty.fitted_beam()
+        details = details_of(array, beam) | {"reduced_chi2": chi2 / stated.residual.count, "w_term": w_term}
+        details |= _diagnose(run, fitted, posterior, residual, bool(further)) | _noise_details(
+            fitted, posterior
+        )
+        return run.result(
+            posterior,
+            geometry,
+            unit=JY_PER_PIXEL,
+            labels=labels_of(array, beam, beam_card(array.has_beam)),
+            images=dirty.after(model, residual, beam),
+            plots=checks.plots_of(samples, predicted),
+            details=details,
+        )
+
+    def _short_spacings(self, array: Interferometer) -> list[Likelihood]:
+        further: list[Likelihood] = []
+        if self.total_flux:
+            further.append(ShortSpacings.total_flux(array.grid, *self.total_flux))
+        if self.single_dish:
+            further.append(self.single_dish.likelihood(array.grid, array.observation.survey.total.frequency))
+        return further
+
+
+def _residual(
+    stated: InterferometerLikelihood, fitted: InterferometerLikelihood, dirty: DirtyImages, model: Array
+) -> tuple[Array, float]:
+    """The residual image, and χ² against the stated weights."""
+    w_term, outliers = fitted.anchor is not None, replace(fitted.weights, scales={})
+    exact = stated.anchored_at(model) if w_term else stated
+    if dirty.weighting == Weighting() and not len(outliers.outliers):
+        residual = dirty.normalised(-exact.energy(model)[1])
+    else:
+        residual = dirty.residual(model, outliers, w_term)
+    return residual, exact.misfit(model).chi2
+
+
+def _diagnose(
+    run: Run, fitted: InterferometerLikelihood, posterior: Posterior, residual: Array, knows_flux: bool
+) -> dict[str, Any]:
+    model, details = np.asarray(posterior.mean, float), {}
+    if run.settings.learn_noise:
+        details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale)
+    if run.settings.sky == "lognormal":
+        misfit, weights = fitted.misfit(model), fitted.residual.weights
+        checks.check_positivity(residual, np.sqrt(misfit.chi2 / misfit.count / weights.sum()))
+        details["measured_flux_share"] = share = checks.measured_share(fitted, model)
+        if not knows_flux:
+            checks.check_short_spacings(fitted.array, share)
+    return details
+
+
+def _noise_details(fitted: InterferometerLikelihood, posterior: Posterior) -> dict[str, Any]:
+    weights, survey = fitted.weights, fitted.array.observation.survey
+    if outliers := len(weights.outliers):
+        note(f"Down-weighted {outliers:,} outliers, {outliers / survey.total.count:.2%} of the visibilities")
+    scales = {window: weights.scales.get(window, 1.0) * posterior.weight_scale for window in survey.windows}
+    if weights.scales:
+        ratio = max(scales.values()) / min(scales.values())
+        note(f"Levelled the windows' weights, whose scales differed by a factor of up to {ratio:.3g}")
+    windows = [{"file": w.file, "spw": w.id, "noise_scale": 1 / scale} for w, scale in scales.items()]
+    return {"outliers": outliers, "window_noise": windows}
