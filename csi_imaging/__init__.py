@@ -23,6 +23,7 @@ _EXPORTS = {
     "Metric": "free.contracts",
     "Misfit": "free.contracts",
     "FlatSpace": "spaces.flat",
+    "SphereSpace": "spaces.sphere",
 }
 
 __all__ = sorted(_EXPORTS)

@@ -18,6 +18,8 @@ class SphereSpace:
     over √(pixel area). A coefficient's variance times `pixel_volume` is therefore C_ℓ.
     """
 
+    dimensions = 2
+
     def __init__(self, nside: int, lmax: int | None = None) -> None:
         self.nside = nside
         self.lmax = 2 * nside if lmax is None else lmax

@@ -1,0 +1,33 @@
+"""How significant the counts' departures from a model are."""
+
+import math
+
+import numpy as np
+from scipy.special import kl_div
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import Grid
+from csi_imaging.data.psf import FWHM_PER_SIGMA, GaussianPsf
+from csi_imaging.instruments.kernels import blur_on
+
+ENOUGH = 4.0
+"""Expected counts from which on the deviance is nearly normal."""
+NARROWEST, WIDEST = 0.7, 10.0
+"""Pixels. A narrower Gaussian does not have the area 4πσ²."""
+
+
+def significance(counts: Array, expected: Array, used: Array, grid: Grid) -> tuple[Array, float]:
+    """The signed root of the deviance, NaN where there are no data, and the smoothing's σ in pixels.
+
+    Sparse counts are first summed under a Gaussian wide enough to hold `ENOUGH` in a typical place.
+    """
+    counts, expected, axes = counts * used, expected * used, len(grid.spacing)
+    typical, width = float(np.median(expected[used])), 0.0
+    if typical < ENOUGH:
+        side = (ENOUGH / max(typical, 1e-9)) ** (1 / axes)
+        width = float(np.clip(side / math.sqrt(4 * math.pi), NARROWEST, WIDEST))
+        blur = blur_on(grid, GaussianPsf(FWHM_PER_SIGMA * width * grid.spacing[0]))
+        pixels = (4 * math.pi * width**2) ** (axes / 2)
+        counts, expected = (pixels * blur.apply(image).clip(0) for image in (counts, expected))
+    deviance = 2 * kl_div(counts, np.maximum(expected, 1e-9)).clip(0)
+    return np.where(used, np.sign(counts - expected) * np.sqrt(deviance), np.nan), width

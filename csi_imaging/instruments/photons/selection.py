@@ -1,0 +1,105 @@
+"""Choosing events, and counting them into pixels a chunk at a time."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.events import EventList, Events
+from csi_imaging.data.geometry import FlatGeometry, HealpixGeometry, directions
+from csi_imaging.data.intervals import Intervals
+
+SURVEYED = 200_000
+"""Events that are enough to choose a grid by."""
+_SLACK = 1e-9  # An energy on a band's edge stays inside it through a change of unit.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Selection:
+    """Ranges include both ends. None keeps everything."""
+
+    energy: tuple[float, float] | None = None
+    channels: tuple[float, float] | None = None
+    times: Intervals | None = None
+
+    def tests(self, events: Events) -> Iterator[tuple[str, Array]]:
+        """Each reason to drop an event, and which events pass."""
+        yield "without a position", np.isfinite(events.places.data.lon.value)
+        if events.in_good_time is not None:
+            yield "outside the good times", events.in_good_time
+        if self.times and events.time is not None:
+            yield "outside the time range", self.times.holds(events.time)
+        if self.energy and events.energy is not None:
+            low, high = self.energy
+            yield (
+                "outside the energy range",
+                (events.energy >= low * (1 - _SLACK)) & (events.energy <= high * (1 + _SLACK)),
+            )
+        if self.channels and events.channel is not None:
+            yield (
+                "outside the PI range",
+                (events.channel >= self.channels[0]) & (events.channel <= self.channels[1]),
+            )
+
+
+def _selected(
+    source: EventList, selection: Selection, dropped: Counter[str]
+) -> Iterator[tuple[Events, Array]]:
+    for events in source.chunks():
+        kept = np.ones(len(events.places), bool)
+        for reason, passed in selection.tests(events):
+            dropped[reason] += int(np.sum(kept & ~passed))
+            kept &= passed
+        yield events, kept
+
+
+def binned(
+    source: EventList, selection: Selection, grid: FlatGeometry | HealpixGeometry
+) -> tuple[Array, Counter[str]]:
+    """The counts, and how many events were dropped for each reason."""
+    counts, dropped = np.zeros(math.prod(grid.shape)), Counter[str]()
+    galactic = grid.frame is not None and grid.frame.name == "galactic"
+    for events, kept in _selected(source, selection, dropped):
+        places = events.galactic if galactic and events.galactic is not None else events.places
+        pixels = grid.locate(places[kept]) if kept.any() else np.empty(0, int)
+        dropped["off the grid"] += int(np.sum(pixels < 0))
+        counts += np.bincount(pixels[pixels >= 0], minlength=len(counts))
+    return counts.reshape(grid.shape), +dropped
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A first look at the selected events."""
+
+    count: int
+    directions: Array
+    """Of an even sample of them, as unit vectors in ICRS."""
+    energies: tuple[float, float] | None
+    dropped: Counter[str]
+
+
+def survey(source: EventList, selection: Selection) -> Survey:
+    count, samples, energies, dropped = 0, [np.empty((0, 3))], [], Counter[str]()
+    stride = 1 + source.count // SURVEYED
+    for events, kept in _selected(source, selection, dropped):
+        if not len(rows := np.flatnonzero(kept)):
+            continue
+        count += len(rows)
+        samples.append(directions(events.places[rows[::stride]]))
+        if events.energy is not None and len(
+            known := events.energy[kept & (events.energy > 0) & (events.energy < np.inf)]
+        ):
+            energies += [float(known.min()), float(known.max())]
+    return Survey(
+        count, np.concatenate(samples), (min(energies), max(energies)) if energies else None, +dropped
+    )
+
+
+def inside_cone(grid: FlatGeometry | HealpixGeometry, centre: SkyCoord, radius: float) -> Array:
+    """The pixels that lie wholly within the circle."""
+    margin = math.hypot(*grid.spacing) / 2
+    return directions(grid.centres()) @ directions(centre) >= math.cos(min(max(radius - margin, 0), math.pi))
