@@ -12,12 +12,16 @@ from csi_imaging.errors import InputError
 ONE_HAND = "one hand unusable"
 
 
+class NoUsableData(InputError):
+    """The file is sound, and holds no Stokes I to image."""
+
+
 def parallel_hands(names: Sequence[str], file: str) -> tuple[int, ...]:
     """The places of the correlations whose mean is Stokes I."""
     for wanted in (["I"], ["RR", "LL"], ["XX", "YY"]):
         if found := tuple(names.index(name) for name in wanted if name in names):
             return found
-    raise InputError(
+    raise NoUsableData(
         f"{file} holds only the correlations {', '.join(names)}, which give no Stokes I",
         "Export the data with their parallel hands (XX and YY, or RR and LL)",
     )

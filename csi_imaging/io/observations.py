@@ -10,9 +10,9 @@ from typing import TypeAlias
 
 from csi_imaging.data.observation import CACHE_BYTES, Observation
 from csi_imaging.data.survey import Survey
-from csi_imaging.data.visibilities import Selection, VisibilitySource
+from csi_imaging.data.visibilities import Chunk, Selection, VisibilitySource
 from csi_imaging.errors import InputError
-from csi_imaging.io.correlations import ONE_HAND
+from csi_imaging.io.correlations import ONE_HAND, NoUsableData
 from csi_imaging.io.fits_input import is_fits
 from csi_imaging.io.measurement_set import MeasurementSet
 from csi_imaging.io.uvfits import UvfitsFile
@@ -75,7 +75,7 @@ def read_observation(inputs: Inputs, selection: Selection | None = None) -> Obse
 class _FirstPass:
     def __init__(self) -> None:
         self.survey = Survey()
-        self.cache: dict = {}
+        self.cache: dict[tuple[int, range], list[Chunk]] = {}
         self.room = CACHE_BYTES
         self.checksums: dict[int, int] = {}
         """Of the sources that hold anything."""
@@ -111,7 +111,7 @@ def _nothing_usable(name: str, dropped: Counter[str]) -> InputError:
             "Widen it: csi-imaging inspect lists what the file holds",
         )
     cure = "Widen --uv-range" if dropped["outside the uv range"] else "Check its flags and weights"
-    return InputError(f"{name} holds no usable visibility ({describe_dropped(dropped)})", cure)
+    return NoUsableData(f"{name} holds no usable visibility ({describe_dropped(dropped)})", cure)
 
 
 def _refuse_repeats(sources: list[VisibilitySource], checksums: dict[int, int]) -> None:

@@ -1,13 +1,12 @@
 """Visibilities in, images out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
 
-from csi_imaging.arrays import Array
 from csi_imaging.data.labels import JY_PER_PIXEL, Beam
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood
@@ -25,7 +24,7 @@ from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
 from csi_imaging.workflows import radio_checks as checks
 from csi_imaging.workflows import radio_options as parse
-from csi_imaging.workflows.radio_images import DirtyImages, beam_card
+from csi_imaging.workflows.radio_images import BeamImage, beam_card
 from csi_imaging.workflows.radio_memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
 from csi_imaging.workflows.radio_options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
 from csi_imaging.workflows.radio_setup import details_of, labels_of, set_up
@@ -54,8 +53,8 @@ def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
             survey = array.observation.survey
             phase = -2 * np.pi * np.sqrt(survey.moments[2] / survey.total.weight) * array.grid.depth().min()
             w_term = bool(phase > _VISIBLE_W_PHASE)
-        dirty = DirtyImages.of(array, weighting, w_term)
-        beam, images = dirty.fitted_beam(), dirty.images()
+        dirty = BeamImage.of(array, weighting, w_term)
+        beam, images = dirty.fitted_beam(), dirty.as_dirty()
         pixels = images["dirty"].data
         y, x = np.unravel_index(np.argmax(pixels), pixels.shape)
         east, north = array.grid.offsets()
@@ -118,30 +117,30 @@ class _Plan:
         grid = array.grid
         further = self._short_spacings(array)
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term)
-        dirty = DirtyImages.beside(stated, self.weighting, w_term=False)
         likelihood = JointLikelihood([stated, *further]) if further else stated
+        # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
+        dirty = BeamImage.beside(stated, self.weighting)
         space, geometry = FlatSpace(grid.shape, grid.scale), grid.geometry
         posterior = run.solve(space, likelihood, geometry, BandLimitedPoints(grid.shape))
 
-        fitted = posterior.likelihood.parts[0] if further else posterior.likelihood  # type: ignore[attr-defined]
-        model, w_term = np.asarray(posterior.mean, float), fitted.anchor is not None
-        if w_term:
+        model, fitted = np.asarray(posterior.mean, float), _interferometer_in(posterior.likelihood)
+        if w_term := fitted.anchor is not None:
             note("The w-term matters here, and was modelled")
-            dirty = DirtyImages.of(array, self.weighting, w_term)
-        residual, chi2 = _residual(stated, fitted, dirty, model)
+            dirty, fitted = BeamImage.of(array, self.weighting, w_term), fitted.anchored_at(model)
+            stated = stated.anchored_at(model) if fitted.reweightings else fitted
+        residual = BeamImage.beside(fitted, self.weighting, model)
+        beam = self.beam or residual.fitted_beam()
         samples, predicted = checks.excerpt_with_model(array, model, w_term)
         checks.check_outside(array, samples, predicted)
-        beam = self.beam or dirty.fitted_beam()
-        details = details_of(array, beam) | {"reduced_chi2": chi2 / stated.residual.count, "w_term": w_term}
-        details |= _diagnose(run, fitted, posterior, residual, bool(further)) | _noise_details(
-            fitted, posterior
-        )
+        misfit = stated.misfit(model)
+        details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
+        details |= _diagnose(run, fitted, posterior, bool(further)) | _noise_details(fitted, posterior)
         return run.result(
             posterior,
             geometry,
             unit=JY_PER_PIXEL,
             labels=labels_of(array, beam, beam_card(array.has_beam)),
-            images=dirty.after(model, residual, beam),
+            images=dirty.as_dirty() | residual.as_residual(model, beam),
             plots=checks.plots_of(samples, predicted),
             details=details,
         )
@@ -155,28 +154,20 @@ class _Plan:
         return further
 
 
-def _residual(
-    stated: InterferometerLikelihood, fitted: InterferometerLikelihood, dirty: DirtyImages, model: Array
-) -> tuple[Array, float]:
-    """The residual image, and χ² against the stated weights."""
-    w_term, outliers = fitted.anchor is not None, replace(fitted.weights, scales={})
-    exact = stated.anchored_at(model) if w_term else stated
-    if dirty.weighting == Weighting() and not len(outliers.outliers):
-        residual = dirty.normalised(-exact.energy(model)[1])
-    else:
-        residual = dirty.residual(model, outliers, w_term)
-    return residual, exact.misfit(model).chi2
+def _interferometer_in(likelihood: Likelihood) -> InterferometerLikelihood:
+    first = likelihood.parts[0] if isinstance(likelihood, JointLikelihood) else likelihood
+    assert isinstance(first, InterferometerLikelihood)
+    return first
 
 
 def _diagnose(
-    run: Run, fitted: InterferometerLikelihood, posterior: Posterior, residual: Array, knows_flux: bool
+    run: Run, fitted: InterferometerLikelihood, posterior: Posterior, knows_flux: bool
 ) -> dict[str, Any]:
     model, details = np.asarray(posterior.mean, float), {}
     if run.settings.learn_noise:
         details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale)
     if run.settings.sky == "lognormal":
-        misfit, weights = fitted.misfit(model), fitted.residual.weights
-        checks.check_positivity(residual, np.sqrt(misfit.chi2 / misfit.count / weights.sum()))
+        checks.check_positivity(fitted, model)
         details["measured_flux_share"] = share = checks.measured_share(fitted, model)
         if not knows_flux:
             checks.check_short_spacings(fitted.array, share)

@@ -10,8 +10,10 @@ from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.interferometer.samples import Samples
 from csi_imaging.instruments.interferometer.scouting import excerpt, scatter, source_outside
+from csi_imaging.instruments.interferometer.weighting import Weighting
 from csi_imaging.journal import warn
 from csi_imaging.quantities import format_angle
+from csi_imaging.workflows.radio_images import BeamImage
 
 _EXCERPT = 60_000
 _PLOTTED = 2000
@@ -31,17 +33,16 @@ def excerpt_with_model(array: Interferometer, model: Array, w_term: bool) -> tup
     return samples, predicted
 
 
-def check_outside(array: Interferometer, samples: Samples, predicted: Array) -> bool:
+def check_outside(array: Interferometer, samples: Samples, predicted: Array) -> None:
     residuals, grid = replace(samples, values=samples.values - predicted), array.grid
     found = source_outside(residuals, grid, array.observation.survey.shortest_imaging)
     if found:
         east, north, flux = found
         size = 32 * int(np.ceil(2.4 * max(abs(east), abs(north)) / grid.scale / 32))
         warn(
-            f"There is emission of about {flux:.2g} Jy outside the image, near {grid.direction(east, north)}. "
+            f"A source of about {flux:.2g} Jy lies outside the image, near {grid.direction(east, north)}. "
             f"Its sidelobes spoil the sky and its errors: take it in with --size {size}."
         )
-    return found is not None
 
 
 def check_calibration(likelihood: InterferometerLikelihood, model: Array, weight_scale: float) -> float:
@@ -57,8 +58,9 @@ def check_calibration(likelihood: InterferometerLikelihood, model: Array, weight
     return excess
 
 
-def check_positivity(residual: Array, thermal: float) -> None:
-    """`thermal` is the image's noise."""
+def check_positivity(likelihood: InterferometerLikelihood, model: Array) -> None:
+    natural, misfit = BeamImage.beside(likelihood, Weighting(), model), likelihood.misfit(model)
+    residual, thermal = natural.pixels, np.sqrt(misfit.chi2 / misfit.count / natural.whole_weight)
     depth = -residual.min()
     if depth > max(_HOLLOW * max(scatter(residual), thermal), _LOPSIDED * residual.max()):
         warn(

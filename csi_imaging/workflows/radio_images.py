@@ -1,21 +1,21 @@
 """Dirty, PSF, residual and restored images, in Jy/beam."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Beam, Cards, Image
 from csi_imaging.errors import InputError
-from csi_imaging.instruments.interferometer.array import Batch, Interferometer
-from csi_imaging.instruments.interferometer.gridding import Residual, Weights, grid_data
+from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.fourier import ACCURACY
+from csi_imaging.instruments.interferometer.gridding import Weights, grid_data, stated_weights
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.interferometer.restoring import fit_beam, restore
-from csi_imaging.instruments.interferometer.reweighting import Reweighting
 from csi_imaging.instruments.interferometer.weighting import Weighting
 
-JY_PER_BEAM = "Jy/beam"
-_ACCURACY = 1e-6  # A dirty image is stored in single precision.
+_DIRTY_ACCURACY = 1e-6  # It is stored in single precision, and nothing is subtracted from it.
 
 
 def beam_card(divided_out: bool) -> Cards:
@@ -23,73 +23,80 @@ def beam_card(divided_out: bool) -> Cards:
 
 
 @dataclass(frozen=True, eq=False)
-class DirtyImages:
-    """With one pointing they show the apparent sky. A mosaic's are weighted to an even noise."""
+class BeamImage:
+    """The data less a sky, imaged under some weights.
+
+    With one pointing it shows the apparent sky. A mosaic is weighted to an even noise.
+    """
 
     array: Interferometer
     weighting: Weighting
-    weigh: Weights
-    gridded: Residual
+    gridded: Array
     psf: Array
-    """Not normalised."""
+    """Neither is normalised."""
+    weights: Array
+    """The sum for each pointing."""
 
     @classmethod
-    def of(cls, array: Interferometer, weighting: Weighting, w_term: bool) -> "DirtyImages":
-        weigh = weighting.on(array)
-        gridded, spread = grid_data(array, weigh, w_term=w_term, accuracy=_ACCURACY)
-        if not gridded.weights.sum() > 0:
+    def of(
+        cls,
+        array: Interferometer,
+        weighting: Weighting,
+        w_term: bool,
+        natural: Weights = stated_weights,
+        sky: Array | None = None,
+    ) -> "BeamImage":
+        weigh, accuracy = weighting.on(array, natural), _DIRTY_ACCURACY if sky is None else ACCURACY
+        residual, spread = grid_data(array, weigh, sky=sky, w_term=w_term, accuracy=accuracy)
+        if not residual.weights.sum() > 1e-100:
             raise InputError("--taper leaves no baseline any weight", "Give a smaller angle")
-        return cls(array, weighting, weigh, gridded, spread.psf(array.grid.shape))
+        return cls(array, weighting, residual.image, spread.psf(array.grid.shape), residual.weights)
 
     @classmethod
-    def beside(cls, stated: InterferometerLikelihood, weighting: Weighting, w_term: bool) -> "DirtyImages":
-        """The likelihood has gridded the natural ones already."""
-        if w_term or weighting != Weighting():
-            return cls.of(stated.array, weighting, w_term)
-        return cls(stated.array, weighting, weighting.on(stated.array), stated.residual, stated.curvature.psf)
+    def beside(
+        cls, likelihood: InterferometerLikelihood, weighting: Weighting, sky: Array | None = None
+    ) -> "BeamImage":
+        """With the likelihood's own weights as the natural ones, which then need no pass over the data."""
+        array = likelihood.array
+        if weighting != Weighting():
+            return cls.of(array, weighting, likelihood.anchor is not None, likelihood.weights, sky)
+        gradient = likelihood.energy(np.zeros(array.grid.shape) if sky is None else sky)[1]
+        return cls(array, weighting, -gradient, likelihood.curvature.psf, likelihood.residual.weights)
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        return self.array.sensitivity(self.weights)
+
+    @property
+    def whole_weight(self) -> float:
+        """Where the sky is shown at its true brightness: 1/σ² of the image, for natural weights."""
+        return float(
+            self.weights[0] if len(self.weights) == 1 else max(self._sensitivity.max(), *self.weights)
+        )
+
+    @property
+    def pixels(self) -> Array:
+        norm = np.sqrt(self._sensitivity * self.whole_weight)
+        return np.divide(self.gridded, norm, np.zeros_like(norm), where=norm > 0)
 
     def fitted_beam(self) -> Beam:
         return fit_beam(self.psf, self.array.grid.scale)
 
-    @property
-    def attenuation(self) -> Array:
-        """The factor by which these images show the sky: the primary beam, or the mosaic's."""
-        sensitivity, whole = self._sensitivity()
-        return np.sqrt(sensitivity / whole)
-
-    def _sensitivity(self) -> tuple[Array, float]:
-        sensitivity, weights = self.array.sensitivity(self.gridded.weights), self.gridded.weights
-        return sensitivity, max(sensitivity.max(), weights.max()) if len(weights) > 1 else weights[0]
-
-    def normalised(self, gridded: Array) -> Array:
-        sensitivity, whole = self._sensitivity()
-        return np.divide(gridded, np.sqrt(sensitivity * whole), np.zeros_like(gridded), where=sensitivity > 0)
-
-    def images(self) -> dict[str, Image]:
+    def as_dirty(self) -> dict[str, Image]:
         return {
-            "dirty": self._image(self.normalised(self.gridded.image), "Dirty image"),
-            "psf": self._image(self.psf / self.gridded.weights.sum(), "Point-spread function"),
+            "dirty": self._image(self.pixels, "Dirty image"),
+            "psf": self._image(self.psf / self.weights.sum(), "Point-spread function"),
         }
 
-    def _image(self, pixels: Array, title: str) -> Image:
-        cards = {**beam_card(False), "WEIGHTNG": (str(self.weighting), "imaging weights")}
-        return Image(pixels, JY_PER_BEAM, title, cards)
-
-    def after(self, model: Array, residual: Array, beam: Beam) -> dict[str, Image]:
-        """All images of a reconstruction, for its normalised residual."""
-        attenuation = self.attenuation
+    def as_residual(self, model: Array, beam: Beam) -> dict[str, Image]:
+        residual, attenuation = self.pixels, np.sqrt(self._sensitivity / self.whole_weight)
         restored = restore(model * attenuation, beam, self.array.grid.scale) + residual
-        return self.images() | {
+        return {
             "residual": self._image(residual, "Residual"),
             "image": self._image(restored, "Restored image"),
             "beam": Image(attenuation, "", "Primary beam", beam_card(False)),
         }
 
-    def residual(self, model: Array, outliers: Reweighting, w_term: bool) -> Array:
-        """One pass over the data. Outliers stay down-weighted, or they would be all that it shows."""
-
-        def weigh(batch: Batch) -> Array:
-            return self.weigh(batch) * outliers(batch) / batch.samples.weights
-
-        residual, _ = grid_data(self.array, weigh, sky=model, w_term=w_term, spread=False)
-        return self.normalised(residual.image)
+    def _image(self, pixels: Array, title: str) -> Image:
+        cards = {**beam_card(False), "WEIGHTNG": (str(self.weighting), "imaging weights")}
+        return Image(pixels, "Jy/beam", title, cards)

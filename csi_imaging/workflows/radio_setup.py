@@ -117,7 +117,7 @@ def _patterns(choice: str | os.PathLike[str]) -> Callable[[list[Aim]], PatternOf
     if not os.access(choice, os.F_OK):
         raise InputError(
             f"--primary-beam {os.fspath(choice)!r} is neither a file nor a kind of beam",
-            "Give auto, none, airy, gaussian, one of those two with its FWHM (gaussian:20arcsec), or a FITS file",
+            "Give auto, none, airy[:FWHM], gaussian[:FWHM] or a FITS file",
         )
     from csi_imaging.io.radio_images import read_radio_image
 
@@ -142,7 +142,7 @@ def _dish_patterns(aims: list[Aim], kind: str, width: float | None) -> PatternOf
         if kind != "auto" or len({aim.direction for aim in aims}) > 1:
             raise InputError(
                 "The data state no size of dish from which the primary beam would follow",
-                "Give its FWHM (--primary-beam gaussian:20arcsec), a FITS image of it, or --primary-beam none",
+                "Give its FWHM (--primary-beam gaussian:20arcsec), a FITS image of it, or none",
             )
         note("Primary beam: none, because the data state no size of dish")
     patterns = {aim: DishPattern(fwhm, kind == "gaussian") for aim, fwhm in widths.items() if fwhm}

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.observation import Observation
@@ -18,7 +19,7 @@ _ACCURACY = 1e-4
 _ZOOM = 3  # Each scouting image is this much wider, and coarser, than the last.
 _FEWEST = 100  # Samples that an image needs.
 # In units of the image's robust scatter, which holds sidelobes and calibration errors too.
-_EMISSION, _BRIGHT = 5.5, 8.0
+_FAINT, _EMISSION, _BRIGHT = 3.0, 6.5, 8.0
 _GAIN, _ROUNDS, _STEPS = 0.2, 30, 40
 _STRAY = 0.002  # The share of the flux that may lie outside the field: errors scatter that much.
 
@@ -61,7 +62,9 @@ class _View:
         held = (cycles < 0.45) & (cycles >= shortest * pixel)
         if held.sum() < _FEWEST:
             return None
-        weights = samples.weights[held] * np.exp(-((cycles[held] / 0.25) ** 2))
+        # Capped, or a few sensitive baselines would fill the image with their fringes.
+        weights = np.minimum(samples.weights[held], 2 * np.median(samples.weights[held]))
+        weights *= np.exp(-((cycles[held] / 0.25) ** 2))
         return cls(pixel, samples.uvw[:, held], samples.values[held], weights / weights.sum())
 
     def image(self, values: Array | float, side: int = _SIDE) -> Array:
@@ -89,19 +92,20 @@ def emission_radius(samples: Samples, longest: float, shortest: float, widest: f
         values = view.values.copy()
         for pixel, model in found:
             values -= Fourier(model.shape, pixel, accuracy=_ACCURACY).predict(view.uvw, model)
-        model = _clean(view.image(values), view.image(1.0, 2 * _SIDE), rings * view.pixel <= widest / 2)
+        residual, psf = view.image(values).astype("f"), view.image(1.0, 2 * _SIDE).astype("f")
+        model = _clean(residual, psf, rings * view.pixel <= widest / 2)
         found.append((view.pixel, model))
-        radii.append((rings[model > 0] + 1) * view.pixel)
-        fluxes.append(model[model > 0])
+        emission = model + _outskirts(model, residual) / np.count_nonzero(psf > 0.5)
+        radii.append((rings[emission > 0] + 1) * view.pixel)
+        fluxes.append(emission[emission > 0])
     radius, flux = np.concatenate(radii), np.concatenate(fluxes)
     order = np.argsort(radius)
     return float(radius[order][np.searchsorted(np.cumsum(flux[order]), (1 - _STRAY) * flux.sum())])
 
 
 def _clean(residual: Array, psf: Array, allowed: Array) -> Array:
-    """Högbom's, with positive components only."""
-    model, mask = np.zeros_like(residual), allowed.astype(np.float32)
-    residual, psf = residual.astype(np.float32), psf.astype(np.float32)
+    """Högbom's, with positive components only. It subtracts them from `residual` in place."""
+    model, mask = np.zeros_like(residual), allowed.astype(residual.dtype)
     for _ in range(_ROUNDS):
         # Errors of calibration and of this rough model make hollows as deep as their peaks are high.
         threshold = max(_EMISSION * scatter(residual[::2, ::2]), -float(residual.min()))
@@ -114,6 +118,12 @@ def _clean(residual: Array, psf: Array, allowed: Array) -> Array:
             model[y, x] += (flux := _GAIN * residual[y, x])
             residual -= flux * psf[_SIDE - y : 2 * _SIDE - y, _SIDE - x : 2 * _SIDE - x]
     return model
+
+
+def _outskirts(model: Array, residual: Array) -> Array:
+    """The faint residual that hangs together with the components, as the end of a jet does."""
+    islands, _ = ndimage.label((residual > _FAINT * scatter(residual)) | (model > 0))
+    return residual.clip(0) * np.isin(islands, islands[model > 0])
 
 
 def source_outside(residuals: Samples, grid: Grid, shortest: float) -> tuple[float, float, float] | None:

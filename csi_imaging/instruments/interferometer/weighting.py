@@ -19,12 +19,14 @@ class Weighting:
     def __str__(self) -> str:
         return {np.inf: "natural", -np.inf: "uniform"}.get(self.robustness, f"briggs:{self.robustness:g}")
 
-    def on(self, array: Interferometer) -> Weights:
+    def on(self, array: Interferometer, natural: Weights) -> Weights:
         """Any weighting but the natural one costs a pass over the data, for their density."""
-        divisors = None if self.robustness == np.inf else [self._divisor(d) for d in _densities(array)]
+        divisors = (
+            None if self.robustness == np.inf else [self._divisor(d) for d in _densities(array, natural)]
+        )
 
         def weigh(batch: Batch) -> Array:
-            weights, (u, v, _) = batch.samples.weights, batch.samples.uvw
+            weights, (u, v, _) = natural(batch), batch.samples.uvw
             if divisors is not None:
                 weights = weights / divisors[batch.pointing][_cells(array, batch)]
             if self.taper:
@@ -49,10 +51,10 @@ def _cells(array: Interferometer, batch: Batch) -> Array:
     return rows * (nx | 1) + columns
 
 
-def _densities(array: Interferometer) -> list[Array]:
+def _densities(array: Interferometer, natural: Weights) -> list[Array]:
     """The summed weight of each cell, for each pointing. A sample counts at (u, v) and at (−u, −v)."""
     sums = [np.zeros((p.shape[0] | 1) * (p.shape[1] | 1)) for p in array.pointings]
     for batch in array.batches():
         total = sums[batch.pointing]
-        total += np.bincount(_cells(array, batch), batch.samples.weights, len(total))
+        total += np.bincount(_cells(array, batch), natural(batch), len(total))
     return [total + total[::-1] for total in sums]

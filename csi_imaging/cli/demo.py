@@ -1,0 +1,29 @@
+from typing import Any
+
+import click
+
+from csi_imaging.cli.display import remarks_shown, say
+from csi_imaging.cli.execute import execute
+from csi_imaging.cli.options import output_options
+from csi_imaging.cli.radio import IMAGES
+
+
+@click.command(context_settings={"default_map": {"output": "demo"}})
+@output_options
+def command(output: str, overwrite: bool | None, quiet: bool | None, **options: Any) -> None:
+    """Simulate a radio observation of a galaxy into the folder NAME-data, and image it."""
+    from csi_imaging.free.settings import Settings
+    from csi_imaging.products.destination import Destination
+    from csi_imaging.products.outputs import parts_of
+    from csi_imaging.workflows.demo import GRID, score, simulate_demo
+    from csi_imaging.workflows.radio import image_visibilities
+
+    Settings(**options)  # Bad options and taken names are refused before anything is written.
+    destination = Destination(output, parts_of(IMAGES, True), bool(overwrite))
+    with destination.opened(), remarks_shown(bool(quiet)):
+        destination.admit(())
+        observation, truth = simulate_demo(destination.path("data"), bool(overwrite))
+    shared = {"output": output, "overwrite": overwrite, "quiet": quiet, "resume": False}
+    result = execute(image_visibilities, observation, images=IMAGES, **GRID, **shared, **options)
+    if not quiet:
+        say(score(result, truth))

@@ -1,0 +1,117 @@
+"""What a correlator would record of a sky."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.correlator import Correlated
+from csi_imaging.data.directions import Direction
+from csi_imaging.data.visibilities import LIGHT, Chunk, Field, Telescope, Window
+from csi_imaging.errors import InputError
+from csi_imaging.instruments.interferometer.fourier import Fourier
+from csi_imaging.instruments.interferometer.grid import Grid, depth
+from csi_imaging.instruments.interferometer.primary_beam import DishPattern, dish_width
+from csi_imaging.instruments.interferometer.samples import samples_of
+from csi_imaging.simulate.antennas import spiral_tracks
+
+BANDWIDTH = 0.1  # Of the frequency.
+_MOST_VISIBILITIES = 50_000_000  # They are made in memory.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Schedule:
+    frequency: float = 5e9
+    channels: int = 8
+    times: int = 60
+    antennas: int = 24
+    pointings: int = 1
+    dynamic_range: float = 1000.0
+    """The dirty image's peak over its noise."""
+
+    def __post_init__(self) -> None:
+        rules = {
+            "frequency": (self.frequency > 0, "a positive one"),
+            "channels": (self.channels >= 1, "1 or more"),
+            "antennas": (3 <= self.antennas <= 2047, "3 to 2047"),
+            "pointings": (1 <= self.pointings <= 1000, "1 to 1000"),
+            "times": (self.times >= self.pointings, "one or more for each pointing"),
+            "dynamic_range": (1e-3 <= self.dynamic_range <= 1e9, "a number from 0.001 to 1e9"),
+        }
+        for name, (holds, wanted) in rules.items():
+            if not holds:
+                raise InputError(
+                    f"--{name.replace('_', '-')} cannot be {getattr(self, name)}", f"Give {wanted}"
+                )
+        if (count := self.channels * self.times * math.comb(self.antennas, 2)) > _MOST_VISIBILITIES:
+            raise InputError(
+                f"That makes {count:,} visibilities, and the limit is {_MOST_VISIBILITIES:,}",
+                "Lower --times, --channels or --antennas",
+            )
+
+
+def _mosaic(grid: Grid, count: int) -> tuple[list[Direction], float]:
+    """Pointings on a hexagonal lattice half a beam apart, and the beam's FWHM."""
+    field = max(grid.shape) * grid.scale
+    if count == 1:
+        return [grid.centre], 2 * field
+    steps = np.arange(-20, 21)
+    lattice = (steps[:, None] + steps * np.exp(1j * np.pi / 3)).ravel()
+    lattice = lattice[np.argsort(np.abs(lattice).round(6), kind="stable")[:count]] / 2
+    width = 0.5 * field / (np.abs(lattice).max() + 0.4)
+    return [grid.direction(width * place.real, width * place.imag) for place in lattice], width
+
+
+def observe(
+    grid: Grid, sky: Array, schedule: Schedule, rng: np.random.Generator, sources: Array | None = None
+) -> Correlated:
+    """With the w-term, an Airy beam at the central frequency, and noise that the weights state truly."""
+    step = BANDWIDTH * schedule.frequency / schedule.channels
+    frequencies = schedule.frequency + step * (np.arange(schedule.channels) - (schedule.channels - 1) / 2)
+    tracks = spiral_tracks(
+        schedule.antennas, schedule.times, 0.249 * LIGHT / frequencies[-1] / grid.scale, grid.centre
+    )
+    aims, width = _mosaic(grid, schedule.pointings)
+    name = "SIMULATED"
+    telescope = Telescope(name, (dish_width(Telescope(name, 1.0), schedule.frequency) or 0) / width)
+    fields = tuple(
+        Field(index, f"mock{index}" if index else "mock", aim, aim) for index, aim in enumerate(aims)
+    )
+    window = Window("", 0, frequencies, np.full(len(frequencies), step))
+
+    field_ids = np.unique(tracks.times, return_inverse=True)[1] % len(fields)
+    uvw, values = np.empty((len(field_ids), 3)), np.empty((len(field_ids), len(frequencies)), complex)
+    fourier, peak = Fourier(grid.shape, grid.scale, w_term=True), 0.0
+    for field in fields:
+        rows = np.flatnonzero(field_ids == field.id)
+        uvw[rows], ones = tracks.uvw(field.centre, rows), np.ones((len(rows), len(frequencies)))
+        # Unit visibilities come back as the phase that moves them to the grid's centre.
+        moved = samples_of([Chunk(field, window, telescope, uvw[rows], ones, ones)], grid)
+        pattern = DishPattern(width)
+        seen = fourier.predict(moved.uvw, sky * pattern.on(grid, field.pointing))
+        for east, north, flux in () if sources is None else sources:
+            gain = pattern.on(Grid((1, 1), grid.scale, grid.direction(east, north)), field.pointing)[0, 0]
+            seen += flux * gain * np.exp(2j * np.pi * ([east, north, depth(east**2 + north**2)] @ moved.uvw))
+        peak = max(
+            peak, Fourier(grid.shape, grid.scale, accuracy=1e-3).image(moved.uvw, seen).max() / len(seen)
+        )
+        values[rows] = (seen / moved.values).reshape(ones.shape)
+
+    sigma = peak / schedule.dynamic_range * np.sqrt(2 * values.size / len(fields))
+    noise = sigma * rng.standard_normal((*values.shape, 4), np.float32).view(np.complex64)
+    return Correlated(
+        telescope=telescope,
+        positions=tracks.positions,
+        fields=fields,
+        frequencies=frequencies,
+        channel_width=step,
+        interval=tracks.interval,
+        times=tracks.times,
+        first=tracks.first,
+        second=tracks.second,
+        field_ids=field_ids,
+        uvw=uvw,
+        values=(values[..., None] + noise).astype(np.complex64),
+        weight=float(sigma**-2),
+    )
