@@ -11,9 +11,9 @@ from csi_imaging.free.contracts import Likelihood, Metric, Misfit
 from csi_imaging.instruments.blur import Blur, NoBlur
 from csi_imaging.instruments.photons.metric import PoissonMetric, Pool, Term, pools
 
-SCALE_PRIOR_COUNTS = 10.0
-"""A free background scale is held near 1 as firmly as by this many counts (±32%). It keeps the
-scale finite in an observation that is empty, or that the sky alone could explain."""
+LOOSELY_HELD = 10.0
+"""`background_counts` for a scale that is hardly known (±32%). It keeps the scale finite in an
+observation that is empty, or that the sky alone could explain."""
 LEAST_EXPECTED = 1e-9
 """Counts a pixel. Below it the energy is continued as a parabola, so that it stays finite."""
 SPARSE = 0.01
@@ -32,8 +32,12 @@ class Observation:
     psf: Blur = field(default_factory=NoBlur)
     mask: Array | None = None
     """True for the pixels whose counts are data. Those with no exposure never are."""
-    background_is_free: bool = False
-    """The background's scale is fitted."""
+    background_counts: float = np.inf
+    """If finite, the background's scale is fitted, and held near 1 as firmly as by this many counts."""
+
+    @property
+    def background_is_free(self) -> bool:
+        return self.background_counts < np.inf
 
     @cached_property
     def used(self) -> Array:
@@ -48,6 +52,7 @@ class _Counts:
         counts = observation.counts[self.used].astype(float)
         self.counts, self.hit = counts, np.flatnonzero(counts)
         self.background = np.broadcast_to(observation.background, self.used.shape)[self.used]
+        self.held = observation.background_counts if observation.background_is_free else 0.0
         self.floor = max(LEAST_EXPECTED, observation.psf.undershoot * counts.max(initial=0))
 
     def expected(self, sky: Array) -> tuple[Array, float]:
@@ -59,14 +64,12 @@ class _Counts:
     def _best_scale(self, source: Array) -> float:
         """Newton's method on scale × dH/d(scale), which is convex: from above it cannot overshoot."""
         counts, background = self.counts[self.hit], self.background[self.hit]
-        source, total = np.maximum(source[self.hit], self.floor), self.background.sum() + SCALE_PRIOR_COUNTS
-        scale = (counts.sum() + SCALE_PRIOR_COUNTS) / total
+        source, total = np.maximum(source[self.hit], self.floor), self.background.sum() + self.held
+        scale = (counts.sum() + self.held) / total
         for _ in range(100):
             expected = source + scale * background
             share = counts * background / expected
-            step = (scale * (total - share.sum()) - SCALE_PRIOR_COUNTS) / (
-                total - share @ (source / expected)
-            )
+            step = (scale * (total - share.sum()) - self.held) / (total - share @ (source / expected))
             scale -= step
             if not abs(step) > 1e-10 * scale:
                 break
@@ -81,7 +84,7 @@ class _Counts:
         terms, slopes = expected, np.ones(len(expected))
         terms[self.hit] = at_hits - counts - counts * (np.log(safe / counts) + below - below**2 / 2)
         slopes[self.hit] -= counts / safe * (1 - below)
-        energy = terms.sum() + SCALE_PRIOR_COUNTS * (scale - 1 - np.log(scale))
+        energy = terms.sum() + self.held * (scale - 1 - np.log(scale))
         return float(energy), self.observation.exposure * self.observation.psf.adjoint(self.image(slopes))
 
     def term(self, sky: Array) -> Term:
@@ -141,5 +144,5 @@ class PoissonLikelihood(Likelihood):
     @cached_property
     def _pools(self) -> list[Pool]:
         parts = self.observations
-        held = [SCALE_PRIOR_COUNTS if part.background_is_free else np.inf for part in parts]
+        held = [part.background_counts for part in parts]
         return pools([part.exposure for part in parts], [part.psf for part in parts], held)

@@ -88,14 +88,17 @@ class Pool:
 def pools(exposures: Sequence[Array], psfs: Sequence[Blur], held: Sequence[float]) -> list[Pool]:
     """`held` is the prior precision of each background's scale: infinite if it is fixed."""
     groups: list[list[int]] = []
+    is_free = np.isfinite(held)
     for i, psf in enumerate(psfs):
-        fitting = (group for group in groups if held[group[0]] == held[i] and _alike(psfs[group[0]], psf))
+        fitting = (
+            group for group in groups if is_free[group[0]] == is_free[i] and _alike(psfs[group[0]], psf)
+        )
         if len(psfs) > FEW and (group := next(fitting, None)):
             group.append(i)
         else:
             groups.append([i])
     return [
-        _pool(group, [exposures[i] for i in group], [psfs[i] for i in group], held[group[0]])
+        _pool(group, [exposures[i] for i in group], [psfs[i] for i in group], sum(held[i] for i in group))
         for group in groups
     ]
 
@@ -123,7 +126,7 @@ def _pool(members: list[int], exposures: list[Array], psfs: list[Blur], held: fl
         psf = FlatBlur(np.average(kernels, axis=0, weights=[each.sum() for each in exposures]), psf.shape)
     total = np.sum(exposures, axis=0)
     divisor = np.where(total > 0, total, 1)
-    return Pool(members, total, [each / divisor for each in exposures], psf, held * len(members))
+    return Pool(members, total, [each / divisor for each in exposures], psf, held)
 
 
 class PoissonMetric(Metric):

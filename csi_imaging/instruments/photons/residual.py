@@ -21,13 +21,17 @@ def significance(counts: Array, expected: Array, used: Array, grid: Grid) -> tup
 
     Sparse counts are first summed under a Gaussian wide enough to hold `ENOUGH` in a typical place.
     """
-    counts, expected, axes = counts * used, expected * used, len(grid.spacing)
     typical, width = float(np.median(expected[used])), 0.0
     if typical < ENOUGH:
-        side = (ENOUGH / max(typical, 1e-9)) ** (1 / axes)
+        side = (ENOUGH / max(typical, 1e-9)) ** (1 / len(grid.spacing))
         width = float(np.clip(side / math.sqrt(4 * math.pi), NARROWEST, WIDEST))
+    return np.where(used, smoothed_significance(counts * used, expected * used, grid, width), np.nan), width
+
+
+def smoothed_significance(counts: Array, expected: Array, grid: Grid, width: float) -> Array:
+    """Of the counts under a Gaussian whose σ is `width` pixels, or of single pixels if that is too narrow."""
+    if width >= NARROWEST:
         blur = blur_on(grid, GaussianPsf(FWHM_PER_SIGMA * width * grid.spacing[0]))
-        pixels = (4 * math.pi * width**2) ** (axes / 2)
+        pixels = (4 * math.pi * width**2) ** (len(grid.spacing) / 2)
         counts, expected = (pixels * blur.apply(image).clip(0) for image in (counts, expected))
-    deviance = 2 * kl_div(counts, np.maximum(expected, 1e-9)).clip(0)
-    return np.where(used, np.sign(counts - expected) * np.sqrt(deviance), np.nan), width
+    return np.sign(counts - expected) * np.sqrt(2 * kl_div(counts, np.maximum(expected, 1e-9)).clip(0))

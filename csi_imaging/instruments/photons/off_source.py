@@ -1,0 +1,61 @@
+"""Background scales from the parts of a field that show no emission.
+
+A Cherenkov telescope sees cosmic rays and gamma rays through nearly the same acceptance, so a
+uniform sky and a higher background look alike. Its fluxes are by convention the excess over the
+empty part of the field, and that fixes each run's scale.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import Grid
+from csi_imaging.data.psf import GaussianPsf
+from csi_imaging.instruments.kernels import blur_on
+from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, Observation
+from csi_imaging.instruments.photons.residual import smoothed_significance
+
+WIDTHS = np.radians([0.05, 0.15])
+"""σ of the Gaussians that emission is sought with: a PSF's core, and a nebula."""
+DETECTED = 4.0
+"""Chance excesses that are left out would bias the scales low. At 4σ there are hardly any."""
+MARGIN = np.radians(0.3)
+"""Around emission, for the PSF's tail."""
+ROUNDS = 4
+
+
+def anchored(runs: Sequence[Observation], grid: Grid) -> tuple[list[Observation], list[float], float]:
+    """The runs with their backgrounds scaled, the scales, and the share of the field that is empty.
+
+    Each scale stays free within the error that its off-source counts leave it.
+    """
+    counts = np.sum([run.counts * run.used for run in runs], axis=0)
+    seen = np.any([run.used for run in runs], axis=0)
+    empty = seen
+    for _ in range(ROUNDS):
+        expected = np.sum([_scale(run, empty)[0] * run.background * run.used for run in runs], axis=0)
+        empty = seen & ~_emission(counts, expected, seen, grid)
+    fits = [_scale(run, empty) for run in runs]
+    scaled = [
+        replace(run, background=scale * run.background, background_counts=held)
+        for run, (scale, held) in zip(runs, fits, strict=True)
+    ]
+    return scaled, [scale for scale, _ in fits], float(empty.sum() / seen.sum())
+
+
+def _scale(run: Observation, empty: Array) -> tuple[float, float]:
+    """The scale, and the counts that it rests on."""
+    off = run.used & empty
+    counts = float(run.counts[off].sum()) + LOOSELY_HELD
+    return counts / (float(np.sum(run.background * off)) + LOOSELY_HELD), counts
+
+
+def _emission(counts: Array, expected: Array, seen: Array, grid: Grid) -> Array:
+    found = np.zeros(counts.shape, bool)
+    for width in WIDTHS:
+        found |= seen & (smoothed_significance(counts, expected, grid, width / grid.spacing[0]) > DETECTED)
+    # A blurred region falls to 1% at one FWHM beyond its edge.
+    spread = blur_on(grid, GaussianPsf(MARGIN)).apply(found.astype(float))
+    return found | (spread > 0.01)
