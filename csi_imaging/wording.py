@@ -1,8 +1,21 @@
 """Numbers as people read them, worded once for the terminal, the pictures and the report."""
 
 import math
+import re
 from collections.abc import Mapping
 from typing import Any
+
+_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+
+
+def raised(exponent: int | str) -> str:
+    return str(exponent).translate(_RAISED)
+
+
+def typeset(text: str) -> str:
+    """Exponents as they are printed, in "(8.7 ± 0.3)e-9 cm-2 s-1"."""
+    text = re.sub(r"(?<=\))e(-?\d+)", lambda match: f"×10{raised(match[1])}", text)
+    return re.sub(r"(?<=[a-zA-Z])(?<!\de)-?\d\b", lambda match: raised(match[0]), text)
 
 
 def count(number: int, noun: str) -> str:

@@ -32,20 +32,27 @@ SETTINGS: tuple[Option, ...] = (
 )
 
 
-def _with(options: tuple[Option, ...], function: Command) -> Command:
+_name = click.option(
+    "-o", "--output", metavar="NAME", default="csi", show_default=True, help="Prefix of the output files."
+)
+
+
+def with_options(options: tuple[Option, ...]) -> Callable[[Command], Command]:
     """An option's second entry is its type, or for plain text the word that stands for it in the help."""
-    for flag, kind, text in reversed(options):
-        how = {"is_flag": True} if kind is bool else {"metavar" if isinstance(kind, str) else "type": kind}
-        function = click.option(flag, default=None, help=text, **how)(function)
-    name = click.option(
-        "-o", "--output", metavar="NAME", default="csi", show_default=True, help="Prefix of the output files."
-    )
-    return name(function)
+
+    def decorate(function: Command) -> Command:
+        for flag, kind, text in reversed(options):
+            how: dict[str, Any] = {"metavar" if isinstance(kind, str) else "type": kind}
+            how = {"is_flag": True} if kind is bool else how
+            function = click.option(flag, default=None, help=text, **how)(function)
+        return function
+
+    return decorate
 
 
 def output_options(function: Command) -> Command:
-    return _with(OUTPUT, function)
+    return _name(with_options(OUTPUT)(function))
 
 
 def reconstruction_options(function: Command) -> Command:
-    return _with(OUTPUT + RUN + SETTINGS, function)
+    return _name(with_options(OUTPUT + RUN + SETTINGS)(function))

@@ -20,7 +20,7 @@ _UNCONVERGED, _FAILED = "NOT converged", "FAILED"
 
 
 class _Ledger:
-    """The targets that are finished: for a digest of their options and inputs, how they ended and their files."""
+    """Finished targets, by a digest of their options and inputs: how each ended, and its files."""
 
     def __init__(self, path: Path) -> None:
         self._path = path

@@ -1,4 +1,4 @@
-"""A recipe's targets as command lines. Their keys are the commands' own flags, so the two cannot drift apart."""
+"""A recipe's targets as command lines. Their keys are the commands' own flags."""
 
 import glob
 import os

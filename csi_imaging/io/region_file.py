@@ -14,7 +14,7 @@ _ANNOTATIONS = re.compile("Point|Text|Line")
 
 
 def read_regions(path: Path) -> list[Region]:
-    """The shapes that enclose an area. A line that cannot be read is refused: skipping it would change a flux."""
+    """The shapes that enclose an area. A bad line is refused, since skipping it would change a flux."""
     text = "\n".join(line.strip() for line in read_text(path, "a DS9 region file").expandtabs(1).split("\n"))
     with warnings.catch_warnings(record=True) as complaints:
         warnings.simplefilter("always", UserWarning)

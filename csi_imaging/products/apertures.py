@@ -34,7 +34,7 @@ def in_regions(geometry: Geometry, regions: Sequence["Region"]) -> Array:
         else:
             raise InputError(
                 "The region's coordinates cannot be placed on this map",
-                "A HEALPix map takes regions in sky coordinates, and only if it states its frame. Try --circle",
+                "A HEALPix map takes only sky regions, and only if it states its frame. Try --circle",
             )
         (included if region.meta.get("include", True) else excluded)[inside] = True
     return included & ~excluded

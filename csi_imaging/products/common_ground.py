@@ -10,9 +10,10 @@ from astropy import units as u
 from scipy import fft, linalg, ndimage
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
+from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry, same_pixels
 from csi_imaging.data.labels import Beam, SkyUnit
 from csi_imaging.errors import InputError
+from csi_imaging.instruments.regrid import resampled
 from csi_imaging.io.stored_images import StoredImage
 from csi_imaging.journal import warn
 
@@ -79,7 +80,7 @@ def in_unit(image: StoredImage, unit: SkyUnit, is_flux: bool) -> Array:
     if not text and unit.pixel:
         warn(f"{image.path} states no unit, and is taken to be in {unit.pixel}.")
         text = unit.pixel
-    if text == unit.pixel and not is_flux:
+    if text == unit.pixel and (unit.per_steradian or not is_flux):
         return image.data
     whole = re.sub(r" */ *(pixel|pix|beam)$| +(pixel|pix|beam)-1$", "", text, flags=re.IGNORECASE)
     if is_per_beam(image) and image.beam is None:
@@ -95,36 +96,34 @@ def in_unit(image: StoredImage, unit: SkyUnit, is_flux: bool) -> Array:
             return image.data / area * (_unit(whole) / u.sr).to(wanted)
     except (ValueError, TypeError):
         raise InputError(
-            f"{image.path} is in {text}, which cannot be turned into the result's {unit.pixel or 'plain numbers'}",
+            f"{image.path} is in {text}, which cannot be turned into {unit.pixel or 'plain numbers'}",
             "Give an image of the sky's brightness, or correct its BUNIT",
         ) from None
 
 
-def regridded(brightness: Array, source: Geometry, target: Geometry, smooth: bool) -> Array:
-    """Averaged over the target's pixels, so that flux is kept. NaN where the source does not reach."""
-    if isinstance(source, FlatGeometry) and isinstance(target, FlatGeometry):
-        return _interpolated(brightness, source, target, order=3 if smooth else 1)
+def regridded(brightness: Array, image: StoredImage, target: Geometry) -> Array:
+    """Averaged over the target's pixels, so that flux is kept. NaN where the image does not reach."""
+    source = image.geometry
+    assert isinstance(source, FlatGeometry | HealpixGeometry) and isinstance(
+        target, FlatGeometry | HealpixGeometry
+    )
     if isinstance(source, HealpixGeometry) and (source.frame is None) != (target.frame is None):
-        warn("One of the HEALPix maps states no frame. Both are taken to be in the same one.")
+        warn(f"Only one of {image.path} and the result states its frame. Both are taken to be in that one.")
         source = HealpixGeometry(source.nside, target.frame)
-    sampled = np.append(brightness.ravel(), np.nan)[source.locate(target.centres())]
-    owners = target.locate(source.centres()).ravel()
-    known = (owners >= 0) & np.isfinite(brightness.ravel())
-    number, total = (np.bincount(owners[known], w, sampled.size) for w in (None, brightness.ravel()[known]))
-    return np.where(number > 1, total / np.maximum(number, 1), sampled.ravel()).reshape(target.shape)
+    if (
+        isinstance(source, FlatGeometry)
+        and isinstance(target, FlatGeometry)
+        and not same_pixels(source, target)
+    ):
+        return _interpolated(brightness, source, target, order=3 if is_per_beam(image) else 1)
+    return resampled(brightness, source, target, str(image.path), smooth=False)
 
 
 def _interpolated(brightness: Array, source: FlatGeometry, target: FlatGeometry, order: int) -> Array:
+    """Splines keep the peak of a beam (order 3) and the flux of a lone CLEAN component (order 1)."""
     place = np.array(source.wcs.world_to_pixel(target.centres())[::-1])
     reached = np.isfinite(place).all(axis=0)
-    if (
-        reached.all()
-        and np.abs(place - place.round()).max() < 0.01
-        and np.allclose(source.spacing, target.spacing, 1e-3, 0)
-    ):
-        place, order, subsamples = place.round(), 0, 1  # One grid: leave the values as they are.
-    else:
-        subsamples = min(math.ceil(2 * max(target.spacing) / min(source.spacing)), _MOST_SUBSAMPLES)
+    subsamples = min(math.ceil(3 * max(target.spacing) / min(source.spacing)), _MOST_SUBSAMPLES)
     down, across = (np.nan_to_num(np.gradient(place, axis=axis)) for axis in (1, 2))
     place = np.where(reached, place, -1)
     values = np.nan_to_num(brightness, posinf=0, neginf=0)

@@ -8,7 +8,7 @@ from csi_imaging.products.drawing.marks import FAINT_INK, Sheet, Text, one_line
 from csi_imaging.products.drawing.panels import SQUARE
 from csi_imaging.products.drawing.png import write_png
 from csi_imaging.products.views import DATA_IMAGES, Views
-from csi_imaging.wording import figure_rows
+from csi_imaging.wording import figure_rows, typeset
 
 _ALARM = "#c01530"
 
@@ -19,7 +19,7 @@ def write_overview(views: Views, summary: Mapping[str, Any], path: Path) -> None
     panels = (*(views.maps[name] for name in names), views.spectrum)
     columns = 3 if panels[0].width < 2 * SQUARE.width and len(panels) > 4 else 2
     left, right = SQUARE.left, columns * panels[0].width - 30
-    figures = "     ".join(f"{label} {text}" for label, text in figure_rows(summary)[:2])
+    figures = "     ".join(f"{label} {typeset(text)}" for label, text in figure_rows(summary)[:2])
     banner = [
         Text(left, 34, one_line(views.title, right // 32), "start", size=24, bold=True),
         Text(left, 64, one_line(views.subtitle, right // 10), "start", size=14, colour=FAINT_INK),

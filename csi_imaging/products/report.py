@@ -10,14 +10,14 @@ import jinja2
 from csi_imaging.products.drawing.svg import svg
 from csi_imaging.products.result import Result
 from csi_imaging.products.views import Views
-from csi_imaging.wording import figure_rows, with_error
+from csi_imaging.wording import figure_rows, typeset, with_error
 
 _MOST_SOURCES = 200  # The page is for reading; NAME-points.fits holds them all.
 
 
 def _catalogue_rows(result: Result) -> list[tuple[str, ...]]:
     return [
-        (f"{lon:.7f}", f"{lat:+.7f}", with_error(flux, std), f"{3600 * max(errors):.2g}")
+        (f"{lon:.7f}", f"{lat:+.7f}", typeset(with_error(flux, std)), f"{3600 * max(errors):.2g}")
         for lon, lat, flux, std, *errors in result.points[:_MOST_SOURCES].iterrows()
     ]
 
@@ -29,7 +29,7 @@ def write_report(views: Views, summary: Mapping[str, Any], path: Path) -> None:
     page = environment.get_template("report.html").render(
         views=views,
         summary=summary,
-        figures=figure_rows(summary),
+        figures=[(label, typeset(text)) for label, text in figure_rows(summary)],
         sources=_catalogue_rows(views.lead) if views.lead.geometry is not None else [],
         settings={key: json.dumps(value, ensure_ascii=False).strip('"') for key, value in settings.items()},
         svg=svg,

@@ -18,7 +18,6 @@ from csi_imaging.products.common_ground import (
     beam_area,
     common_beam,
     in_unit,
-    is_per_beam,
     regridded,
     smoothed,
 )
@@ -79,7 +78,7 @@ class _Ground:
         brightness = in_unit(
             image, self.result.unit, is_flux=self.per_pixel or self.result.unit.per_steradian
         )
-        own = regridded(brightness, image.geometry, self.geometry, smooth=is_per_beam(image))
+        own = regridded(brightness, image, self.geometry)
         covered = np.isfinite(own).mean()
         if covered == 0:
             raise InputError(

@@ -21,7 +21,8 @@ from csi_imaging.products.drawing.marks import (
     one_line,
 )
 from csi_imaging.products.drawing.projection import Projection
-from csi_imaging.products.drawing.ticks import Axis, linear_ticks, log_ticks, number
+from csi_imaging.products.drawing.ticks import Axis, linear_ticks, log_ticks, numbers
+from csi_imaging.wording import typeset
 
 SQUARE = Box(70, 38, 400, 400)
 WIDE = Box(70, 38, 660, 330)
@@ -68,7 +69,7 @@ def _axes(box: Box, x_axis: Axis, y_axis: Axis, framed: bool = True) -> Iterator
 
 def _colour_bar(beside: Box, scale: ColourScale, unit: str) -> Iterator[Mark]:
     bar = Box(beside.right + 9, beside.top, 12, beside.height)
-    axis = scale.axis(one_line(unit, 40))
+    axis = scale.axis(typeset(one_line(unit, 40)))
     yield Raster(bar, scale.bar())
     yield _outline(bar)
     for share, label in axis.ticks:
@@ -150,7 +151,7 @@ class _Range:
 
     def axis(self, title: str) -> Axis:
         ticks = log_ticks(10**self.low, 10**self.high) if self.log else linear_ticks(self.low, self.high)
-        return Axis(title, list(zip(self.shares(ticks).tolist(), map(number, ticks), strict=True)))
+        return Axis(title, list(zip(self.shares(ticks).tolist(), numbers(ticks), strict=True)))
 
 
 def _bounds(series: Series, log: bool) -> tuple[Array, Array]:

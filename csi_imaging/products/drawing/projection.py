@@ -12,6 +12,7 @@ from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
 from csi_imaging.products.drawing.ticks import Axis, linear_ticks, number
 
 _LONGEST_SIDE = 800  # More pixels than this cannot be seen, and only slow the pictures down.
+_FINEST_NSIDE = 128  # A finer map is averaged, or sources would fall between the picture's pixels.
 _SMALL_FIELD = 0.2  # Degrees. Under it, absolute coordinates need too many digits to be read.
 _OFFSET_UNITS = (("deg", 1.0), ("arcmin", 60.0), ("arcsec", 3600.0), ("mas", 3.6e6), ("µas", 3.6e9))
 
@@ -118,20 +119,18 @@ def _on_ellipse(lon: Array | float, lat: Array | float) -> tuple[Array, Array]:
 
 
 def _mollweide(geometry: HealpixGeometry) -> Projection:
-    import healpy
-
     height, width = _LONGEST_SIDE // 2, _LONGEST_SIDE
     angle = np.arcsin((2 * np.arange(height) + 1) / height - 1)[:, None]
     lon = np.pi * (1 - (2 * np.arange(width) + 1) / width) / np.cos(angle)
     colatitude = np.arccos((2 * angle + np.sin(2 * angle)) / np.pi)
-    coarse = geometry.nside > 128 and healpy.isnsideok(geometry.nside, nest=True)
-    nside = 128 if coarse else geometry.nside
-    pixels = healpy.ang2pix(nside, colatitude, lon % (2 * np.pi))
-    outside = np.abs(lon) > np.pi
+    angles = np.stack(np.broadcast_arrays(colatitude, lon % (2 * np.pi)), axis=-1)
+    shown = HealpixGeometry(min(geometry.nside, _FINEST_NSIDE), geometry.frame)
+    pixels, outside = shown.pixels.ang2pix(angles), np.abs(lon) > np.pi
+    owners = shown.pixels.ang2pix(geometry.pixels.pix2ang(np.arange(geometry.shape[0])))
 
     def picture(values: Array) -> Array:
-        values = np.asarray(values, float)
-        return np.where(outside, np.nan, (healpy.ud_grade(values, nside) if coarse else values)[pixels])
+        means = np.bincount(owners, values) / np.bincount(owners)
+        return np.where(outside, np.nan, means[pixels])
 
     def locate(places: SkyCoord) -> tuple[Array, Array]:
         local = (places if geometry.frame is None else places.transform_to(geometry.frame)).spherical

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_imaging.arrays import Array
-
-_RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+from csi_imaging.wording import raised
 
 
 class Axis(NamedTuple):
@@ -17,11 +16,21 @@ class Axis(NamedTuple):
 
 
 def power_of_ten(exponent: int) -> str:
-    return "10" + str(exponent).translate(_RAISED)
+    return f"10{raised(exponent)}"
 
 
-def number(value: float) -> str:
-    if value == 0 or 1e-3 <= abs(value) < 1e5:
+def _is_short(value: float) -> bool:
+    return value == 0 or 1e-3 <= abs(value) < 1e5
+
+
+def numbers(values: Array) -> list[str]:
+    """All written the same way."""
+    plain = all(map(_is_short, values))
+    return [number(value, plain) for value in values]
+
+
+def number(value: float, plain: bool = True) -> str:
+    if value == 0 or (plain and _is_short(value)):
         return f"{value + 0.0:.9g}".replace("-", "−")
     mantissa, exponent = f"{value:.7e}".split("e")
     factor = f"{float(mantissa):.8g}×".replace("-", "−")

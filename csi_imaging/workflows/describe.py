@@ -1,0 +1,27 @@
+"""What a file holds, whichever kind it is."""
+
+import os
+from pathlib import Path
+
+from astropy.io import fits
+
+from csi_imaging.data.labels import Description
+from csi_imaging.io.fits_input import open_fits
+
+
+def describe(path: str | os.PathLike[str]) -> Description:
+    """Its `kind`, `facts` and `oddities`, and the `command` that would image it."""
+    if _holds_visibilities(Path(path)):
+        from csi_imaging.workflows.describe_visibilities import describe_visibilities
+
+        return describe_visibilities(path)
+    from csi_imaging.workflows.describe_photons import describe_photons
+
+    return describe_photons(path)
+
+
+def _holds_visibilities(path: Path) -> bool:
+    if os.path.isdir(path):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
+        return True
+    with open_fits(path) as hdus:
+        return isinstance(hdus[0], fits.GroupsHDU) or "UV_DATA" in hdus
