@@ -6,6 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.data.energy import EnergyBand
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 
@@ -40,6 +41,21 @@ class RadialPsf:
         """The angle within which this share of the flux lies."""
         angles, flux = self.rings()
         return float(np.interp(share, np.cumsum(flux), angles))
+
+
+@dataclass(frozen=True)
+class PsfTable:
+    """A radial profile [energy, angle] at each of some rising energies, in keV."""
+
+    energies: Array
+    angles: Array
+    density: Array
+    exposure: Array | float = 1.0
+    """At each energy, in any unit."""
+
+    def averaged(self, band: EnergyBand) -> RadialPsf:
+        """Over the photons that are detected in the band."""
+        return RadialPsf(self.angles, (band.node_weights(self.energies) * self.exposure) @ self.density)
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,11 @@
 """From a description of a PSF to the operator that applies it on a given grid."""
 
+from functools import reduce
+
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import FlatGeometry, HealpixGeometry
+from csi_imaging.data.geometry import Grid, HealpixGeometry
 from csi_imaging.data.psf import GaussianPsf, HarmonicPsf, ImagePsf, Psf, RadialPsf
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.blur import Blur, FlatBlur, HarmonicBlur, NeighbourBlur, NoBlur
@@ -18,7 +20,7 @@ CENTRED = 0.05
 """Pixels. A PSF image that is this near to centred is not interpolated, which would widen it."""
 
 
-def blur_on(geometry: FlatGeometry | HealpixGeometry, psf: Psf | None) -> Blur:
+def blur_on(geometry: Grid, psf: Psf | None) -> Blur:
     if psf is None:
         return NoBlur()
     if isinstance(geometry, HealpixGeometry):
@@ -26,17 +28,21 @@ def blur_on(geometry: FlatGeometry | HealpixGeometry, psf: Psf | None) -> Blur:
     return FlatBlur(flat_kernel(psf, geometry.spacing, geometry.shape), geometry.shape)
 
 
-def flat_kernel(psf: Psf, spacing: tuple[float, float], shape: tuple[int, int]) -> Array:
+def flat_kernel(psf: Psf, spacing: tuple[float, ...], shape: tuple[int, ...]) -> Array:
     """An odd-sized, centred image of the PSF that sums to 1, less what lies beyond the grid's reach."""
     if isinstance(psf, HarmonicPsf):
         raise InputError(
             "A beam given as B_ℓ needs a HEALPix map", "For a flat image give a FWHM or a beam image"
         )
     if isinstance(psf, ImagePsf):
-        return _centred(psf, spacing)
+        if psf.image.ndim != len(shape):
+            raise InputError(
+                f"The PSF has {psf.image.ndim} axes and the image {len(shape)}", "Give them alike"
+            )
+        return _centred(psf, spacing, shape)
     if isinstance(psf, GaussianPsf):
-        y, x = (_gaussian(psf.sigma / step, n) for step, n in zip(spacing, shape, strict=True))
-        return np.outer(y, x)
+        profiles = (_gaussian(psf.sigma / step, n) for step, n in zip(spacing, shape, strict=True))
+        return reduce(np.multiply.outer, profiles)
     radius = min(psf.radius(KEPT), max(step * n for step, n in zip(spacing, shape, strict=True)))
     reach = [int(radius / step + 0.5) for step in spacing]
     angles, flux = psf.rings()
@@ -50,7 +56,7 @@ def _gaussian(sigma: float, size: int) -> Array:
     return profile / max(profile.sum(), np.sqrt(2 * np.pi) * sigma * (reach == size))
 
 
-def _binned_rings(angles: Array, flux: Array, spacing: tuple[float, float], reach: list[int]) -> Array:
+def _binned_rings(angles: Array, flux: Array, spacing: tuple[float, ...], reach: list[int]) -> Array:
     """The flux that falls in each pixel. Sampling the density would miss a core narrower than one."""
     spokes = 64 + 8 * max(reach)
     stagger = (np.arange(len(angles))[:, None] * (np.sqrt(5) - 1) / 2) % 1
@@ -70,7 +76,7 @@ def _core_centre(image: Array) -> Array:
     return np.array([np.average(index, weights=core) for index in np.indices(image.shape)])
 
 
-def _centred(psf: ImagePsf, spacing: tuple[float, float]) -> Array:
+def _centred(psf: ImagePsf, spacing: tuple[float, ...], shape: tuple[int, ...]) -> Array:
     """The image on the sky's pixels, with its core in the middle, so that it moves no source."""
     from scipy.interpolate import PchipInterpolator
 
@@ -79,14 +85,14 @@ def _centred(psf: ImagePsf, spacing: tuple[float, float]) -> Array:
         size = kernel.shape[axis]
         step = spacing[axis] / psf.spacing[axis] if psf.spacing else 1.0
         centre = round(centre) if abs(centre - round(centre)) < CENTRED else centre
-        reach = int(np.ceil(max(centre, size - 1 - centre) / step - 1e-6))
+        reach = int(min(np.ceil(max(centre, size - 1 - centre) / step - 1e-6), shape[axis]))
         edges = centre + 0.5 + step * (np.arange(-reach, reach + 2) - 0.5)
         # Interpolating the running sum keeps the flux, and keeps it positive.
         running = np.insert(kernel.cumsum(axis), 0, 0, axis)
         kernel = np.diff(
             PchipInterpolator(np.arange(size + 1), running, axis)(edges.clip(0, size)), axis=axis
         )
-    return kernel.clip(0) / kernel.sum()
+    return kernel.clip(0) / psf.image.clip(0).sum()
 
 
 def sphere_blur(psf: Psf, nside: int) -> Blur:
@@ -142,3 +148,10 @@ def core_width(blur: Blur) -> float:
         return 0.0
     area = blur.kernel.sum() ** 2 / np.sum(blur.kernel**2)
     return float(np.sqrt(max(area - 1, 0) / (4 * np.pi)))
+
+
+def half_radius(psf: Psf | None) -> float | None:
+    """The angle that holds half of the flux. None where that depends on the grid."""
+    if psf is None or isinstance(psf, HarmonicPsf) or (isinstance(psf, ImagePsf) and psf.spacing is None):
+        return None
+    return _profile(psf).radius(0.5)

@@ -64,3 +64,10 @@ class MapLikelihood(Likelihood):
     def level(self) -> float:
         mean = np.sum(self.weight * abs(self.data)) / self.weight.sum()
         return float(max(mean, self.weight.sum() ** -0.5))
+
+
+def noise_guess(data: Array) -> float:
+    """From second differences along rows or rings, in which a smooth sky nearly cancels. NaN is blank."""
+    steps = np.diff(data, 2)
+    steps = abs(steps[np.isfinite(steps) & (steps != 0)])
+    return float(np.median(steps) / (0.6745 * np.sqrt(6))) if len(steps) else 1.0

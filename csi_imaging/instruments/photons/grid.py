@@ -1,7 +1,7 @@
 """The grid for photons: what the user asks for, and the rest from the data."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.coordinates import ICRS, BaseCoordinateFrame, SkyCoord
@@ -108,7 +108,7 @@ def adapted(base: FlatGeometry, request: GridRequest) -> FlatGeometry:
     ):
         y, x = np.meshgrid(*(np.linspace(0, n - 1, 9) for n in base.shape))
         corners = directions(base.wcs.pixel_to_world(x, y)).reshape(-1, 3)
-        wanted = GridRequest(**vars(request) | {"scale": request.scale or min(base.spacing)})
+        wanted = replace(request, scale=request.scale or min(base.spacing))
         return around(corners[np.isfinite(corners[:, 0])], wanted, count=1, resolution=None)
     if not request.is_flat:
         return base
