@@ -40,7 +40,7 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if isinstance(summary["reduced_chi2"], int | float):
         rows.append(("Reduced χ²", f"{summary['reduced_chi2']:.4g}"))
     if isinstance(summary["noise_scale"], int | float) and summary["noise_scale"] != 1:
-        rows.append(("Noise variance", f"{summary['noise_scale']:.3g} × stated"))
+        rows.append(("Noise variance", f"{summary['noise_scale']:.4g} × stated"))
     rows.append(("Point sources", f"{summary['point_sources']:,}"))
     rows.append(("Upper limits", f"{summary['upper_limit_share']:.0%} of pixels"))
     return rows

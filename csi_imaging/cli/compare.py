@@ -33,7 +33,7 @@ def command(
     def cell(value: float | None, unit: str = "") -> str:
         return "-" if value is None else f"{value:.4g} {unit}".rstrip()
 
-    table = [("Image", *_HEADINGS)]
+    table: list[tuple[str, ...]] = [("Image", *_HEADINGS)]
     for row in comparison.rows:
         fluxes = (cell(flux, comparison.flux_unit) for flux in (row.flux, row.negative_flux))
         rms = cell(row.residual_rms, row.residual_unit) + (" *" if row.rms_from == "scatter" else "")

@@ -65,7 +65,7 @@ def _words(option: click.Option, key: str, value: Any) -> list[str]:
 
 def _commands() -> dict[str, click.Command]:
     """By the words that call them, as in "simulate radio"."""
-    found = {}
+    found: dict[str, click.Command] = {}
     for name in COMMANDS.keys() - {"run"}:
         command = load_command(name)
         if isinstance(command, click.Group):

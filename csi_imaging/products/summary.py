@@ -47,7 +47,7 @@ def _figures(result: Result) -> dict[str, Any]:
 
 def _cube_figures(results: list[Result]) -> dict[str, Any]:
     """The flux is the mean over the planes, whose errors are independent."""
-    planes = [
+    planes: list[dict[str, Any]] = [
         {"frequency": result.labels.band and result.labels.band.frequency}
         | _figures(result)
         | dict(result.record.details)

@@ -49,6 +49,8 @@ class _Entry:
     own: Array
     at_beam: Array
     residual: StoredImage | None
+    maker: str = ""
+    """The imager, where its header names a known one."""
 
 
 class _Ground:
@@ -86,9 +88,11 @@ class _Ground:
             )
         if covered < 0.99:
             warn(f"{image.path} covers {covered:.0%} of the result. Its figures are of that part alone.")
-        return self.entry(
+        entry = self.entry(
             name, own * self.areas if self.per_pixel else own, _beam_of(image), _residual_of(image)
         )
+        maker = re.match("WSClean|CASA|AIPS", str(image.header.get("ORIGIN", "")))
+        return replace(entry, maker=maker[0] if maker else "")
 
     def row(self, entry: _Entry, truth: _Entry | None) -> Row:
         shown = entry.at_beam * self.shown_factor
@@ -126,6 +130,7 @@ def compare(
         )
         names = [path.name if [p.name for p in paths].count(path.name) == 1 else str(path) for path in paths]
         theirs = [ground.foreign_entry(name, image) for name, image in zip(names, others, strict=True)]
+        _check_primary_beam(stored, others)
         known = None if truth is None else ground.foreign_entry("Truth", read_stored_image(Path(truth)))
         data = next((stored.image(part) for part in DATA_IMAGES if stored.has(part)), None)
 
@@ -143,6 +148,19 @@ def compare(
         _figure=_figure(ground, data, ours, [*theirs, *([known] if known else [])]),
         _inputs=[*paths, *([Path(truth)] if truth else [])],
     )
+
+
+def _check_primary_beam(stored: StoredResult, others: Sequence[StoredImage]) -> None:
+    plain = [
+        str(o.path)
+        for o in others
+        if not (o.header.get("PBCOR") or re.search(r"[-._]pb(cor)?\b", o.path.name))
+    ]
+    if plain and stored.model.header.get("PBCOR"):
+        warn(
+            f"The primary beam is divided out of {stored.name}, and nothing says that it is out of "
+            f"{', '.join(plain)}. For like with like, image with --primary-beam none."
+        )
 
 
 def _beam_of(image: StoredImage) -> Beam | None:
@@ -201,13 +219,17 @@ def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: lis
         return entry.at_beam * ground.shown_factor
 
     shared, std = scale_of(shown(ours)), stored.image("std").data
+    # A scale that began at zero would hide the other imagers' negative bowls.
+    shared = replace(shared, low=min([shared.low, *(float(np.nanquantile(shown(e), 0.01)) for e in theirs)]))
+    makers = [entry.maker for entry in theirs]
+    theirs = [replace(e, name=e.maker) if e.maker and makers.count(e.maker) == 1 else e for e in theirs]
     panels = [panel(entry.name, shown(entry), unit, shared, ground.beam) for entry in theirs]
     if data:
         scale = plain_scale(data.data, GLOW) if np.nanmin(data.data) < 0 else scale_of(data.data)
         panels.insert(0, panel(_title(data), data.data, data.unit, scale, data.beam))
     if ground.beam:
         panels.append(panel(f"{_OURS}, at the same beam", shown(ours), unit, shared, ground.beam))
-    panels.append(panel(_OURS, ours.own, stored.unit.pixel, scale_of(ours.own)))
+    panels.append(panel(f"{_OURS}, posterior mean", ours.own, stored.unit.pixel, scale_of(ours.own)))
     panels.append(panel("Its uncertainty", std, stored.unit.pixel, bright_scale(std, DEPTH)))
     for entry in theirs:
         difference = shown(entry) - shown(ours)

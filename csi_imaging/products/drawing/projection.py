@@ -85,7 +85,7 @@ def _edge_axis(geometry: FlatGeometry, x: Array, y: Array, offsets: bool) -> Axi
         unit, factor = next((u for u in _OFFSET_UNITS if np.ptp(values) * u[1] > 4), _OFFSET_UNITS[-1])
         values, title = values * factor, f"{title} offset"
     rising = np.argsort(values)
-    ticks = linear_ticks(values.min(), values.max(), most=7)
+    ticks = linear_ticks(values.min(), values.max(), most=8)
     places = np.interp(ticks, values[rising], np.linspace(0, 1, len(values))[rising])
     labels = [number(tick % 360 if is_lon and not offsets else tick) for tick in ticks]
     return Axis(f"{title} ({unit})", list(zip(places.tolist(), labels, strict=True)))
