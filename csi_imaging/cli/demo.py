@@ -23,7 +23,7 @@ def command(output: str, overwrite: bool | None, quiet: bool | None, **options: 
     with destination.opened(), remarks_shown(bool(quiet)):
         destination.admit(())
         observation, truth = simulate_demo(destination.path("data"), bool(overwrite))
-    shared = {"output": output, "overwrite": overwrite, "quiet": quiet, "resume": False}
+    shared: dict[str, Any] = {"output": output, "overwrite": overwrite, "quiet": quiet, "resume": False}
     result = execute(image_visibilities, observation, images=IMAGES, **GRID, **shared, **options)
     if not quiet:
         say(score(result, truth))

@@ -55,12 +55,12 @@ def add_stokes_i(
     usable = [ok & ~flag & (w > 0) for ok, flag, w in zip(finite, raw.flags, raw.weights, strict=True)]
     drop("autocorrelations", raw.autocorrelation[:, None])
     drop("flagged", raw.flags[0] & raw.flags[-1])
-    drop("not finite", ~np.isfinite(raw.uvw).all(axis=1)[:, None])
+    drop("not finite", ~np.all(np.isfinite(raw.uvw), axis=1, keepdims=True))
     drop("not finite", ~(finite[0] | finite[-1]))
     drop("no positive weight", ~(usable[0] | usable[-1]))
     if not chosen.lone_hands:
         drop(ONE_HAND, usable[0] ^ usable[-1])
-    drop("no baseline", ~raw.uvw.any(axis=1)[:, None])
+    drop("no baseline", ~np.any(raw.uvw, axis=1, keepdims=True))
     if limits := chosen.uv_range:
         scales = window.frequencies / LIGHT if limits.unit == "lambda" else [1.0]
         lengths = np.outer(np.hypot(raw.uvw[:, 0], raw.uvw[:, 1]), scales)

@@ -15,7 +15,7 @@ _MOST_SHORT_CODED = 255  # antennas that BASELINE = 256 a + b can number
 
 
 def write_uvfits(path: Path, data: Correlated) -> None:
-    hdus = [_groups(data), _antennas(data), _frequencies(data)]
+    hdus = [_groups(data), _antennas(data)]
     fits.HDUList([*hdus, _sources(data)] if len(data.fields) > 1 else hdus).writeto(path)
 
 
@@ -36,6 +36,7 @@ def _groups(data: Correlated) -> fits.GroupsHDU:
     )
     field = data.fields[0]
     axes = {
+        "": (0.0, 1.0),  # the empty first axis of random groups
         "COMPLEX": (1.0, 1.0),
         "STOKES": (-1.0, -1.0),
         "FREQ": (data.frequencies[0], data.channel_width),
@@ -43,7 +44,7 @@ def _groups(data: Correlated) -> fits.GroupsHDU:
         "RA": (np.degrees(field.centre.ra), 1.0),
         "DEC": (np.degrees(field.centre.dec), 1.0),
     }
-    for n, (name, (value, step)) in enumerate(axes.items(), start=2):
+    for n, (name, (value, step)) in enumerate(axes.items(), start=1):
         hdu.header.update({f"CTYPE{n}": name, f"CRVAL{n}": value, f"CDELT{n}": step, f"CRPIX{n}": 1.0})
     hdu.header.update(
         OBJECT=field.name, TELESCOP=data.telescope.name, BUNIT="Jy", RADESYS="ICRS", EQUINOX=2000.0
@@ -76,17 +77,6 @@ def _antennas(data: Correlated) -> fits.BinTableHDU:
     cards = {"ARRAYX": 0.0, "ARRAYY": 0.0, "ARRAYZ": 0.0, "FRAME": "ITRF", "TIMSYS": "UTC", "NO_IF": 1}
     date = iso_date(data.times[0])[:10]
     return _table("AN", columns, ARRNAM=data.telescope.name, FREQ=data.frequencies[0], RDATE=date, **cards)
-
-
-def _frequencies(data: Correlated) -> fits.BinTableHDU:
-    columns = {
-        "FRQSEL": ("J", [1]),
-        "IF FREQ": ("D", [0.0]),
-        "CH WIDTH": ("E", [data.channel_width]),
-        "TOTAL BANDWIDTH": ("E", [data.channel_width * len(data.frequencies)]),
-        "SIDEBAND": ("J", [1]),
-    }
-    return _table("FQ", columns, NO_IF=1)
 
 
 def _sources(data: Correlated) -> fits.BinTableHDU:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csi_imaging.arrays import Array
 from csi_imaging.data.directions import Direction, Equator
 from csi_imaging.data.visibilities import Field, Reading, Selection, Telescope, Window, row_spans
 from csi_imaging.errors import InputError
@@ -46,7 +47,7 @@ class ArraySource:
             self.uvw = np.asarray(_in_unit(given.uvw, "m"), float)
             frequencies = np.atleast_1d(np.asarray(_in_unit(given.frequencies, "Hz"), float))
             shape = (len(self.uvw), len(frequencies))
-            values = np.ma.filled(np.ma.asarray(_in_unit(given.values, "Jy"), complex), np.nan)
+            values: Array = np.ma.filled(np.ma.asarray(_in_unit(given.values, "Jy"), complex), np.nan)
             self.values = values[:, None] if values.ndim == 1 else values
             weights = np.asarray(given.weights, float)
             self.weights = np.broadcast_to(weights[:, None] if weights.ndim == 1 else weights, shape)

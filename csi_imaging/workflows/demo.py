@@ -17,7 +17,14 @@ def simulate_demo(folder: Path, overwrite: bool) -> list[Path]:
     """As UVFITS, which needs no casacore."""
     sky = spiral_galaxy((GRID["size"], GRID["size"]), np.random.default_rng(51))
     return simulate_radio(
-        folder, image=sky, scale=GRID["scale"], antennas=27, times=80, format="uvfits", overwrite=overwrite
+        folder,
+        image=sky,
+        scale=GRID["scale"],
+        antennas=27,
+        times=80,
+        dynamic_range=4000,
+        format="uvfits",
+        overwrite=overwrite,
     )
 
 

@@ -1,5 +1,6 @@
 """An observation seen on a grid: its pointings, and its data in batches for each of them."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -75,7 +76,7 @@ class Interferometer:
 
     def _grouped_chunks(self) -> Iterator[tuple[int, list[Chunk]]]:
         places = {key: index for index, pointing in enumerate(self.pointings) for key in pointing.fields}
-        limit = max(_SMALLEST_BATCH, 2 * max(np.prod(pointing.shape) for pointing in self.pointings))
+        limit = max(_SMALLEST_BATCH, 2 * max(math.prod(pointing.shape) for pointing in self.pointings))
         waiting: dict[int, list[Chunk]] = defaultdict(list)
         held = 0
         for chunk in self.observation:

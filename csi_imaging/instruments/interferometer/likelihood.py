@@ -114,7 +114,7 @@ class InterferometerLikelihood(Likelihood):
         """
         uu, vv, ww = self.array.observation.survey.moments
         slopes = np.gradient(sky * (self.array.grid.depth() / self.array.grid.scale))
-        return float(ww / (uu + vv)) * sum(self._norm(slope) for slope in slopes)
+        return float(ww / (uu + vv)) * sum(self._norm(np.asarray(slope)) for slope in slopes)
 
     def _norm(self, change: Array) -> float:
         return float(np.vdot(change, self.curvature.apply(change)))
