@@ -190,7 +190,7 @@ def parse_size(value: SizeLike, name: str = "--size") -> tuple[int, int]:
     return numbers[-1], numbers[0]
 
 
-def parse_ids(value: IdsLike, name: str) -> tuple[int, ...]:
+def parse_ids(value: IdsLike, name: str = "The ids") -> tuple[int, ...]:
     """Ids and inclusive ranges of them, in ascending order and each once."""
     example = "0, 0,2 or 0,4~7"
     if isinstance(value, str):
@@ -246,7 +246,7 @@ def parse_coordinates(
     if isinstance(value, SkyCoord):
         return value
     example = "83.633,22.014 or 05:34:31.9,+22:00:52"
-    origin = SkyCoord(0, 0, unit="deg", frame=frame or "icrs").frame
+    origin = SkyCoord(0, 0, unit="deg", frame="icrs" if frame is None else frame).frame
     try:
         first, second = (
             (value.split(",") if "," in value else value.split()) if isinstance(value, str) else value

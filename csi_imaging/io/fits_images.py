@@ -136,7 +136,7 @@ def healpix_hdus(maps: Array, names: Sequence[str], unit: str, header: fits.Head
         fits.Column(name, code, unit=printable(unit) or None, array=row)
         for name, row in zip(names, maps, strict=True)
     ]
-    return fits.HDUList([primary, fits.BinTableHDU.from_columns(columns, header, name="SKYMAP")])
+    return fits.HDUList([primary, fits.BinTableHDU.from_columns(columns, header.copy(), name="SKYMAP")])
 
 
 def image_hdus(

@@ -123,7 +123,8 @@ def _interpolated(brightness: Array, source: FlatGeometry, target: FlatGeometry,
     """Splines keep the peak of a beam (order 3) and the flux of a lone CLEAN component (order 1)."""
     place = np.array(source.wcs.world_to_pixel(target.centres())[::-1])
     reached = np.isfinite(place).all(axis=0)
-    subsamples = min(math.ceil(3 * max(target.spacing) / min(source.spacing)), _MOST_SUBSAMPLES)
+    coarsening = max(target.spacing) / min(source.spacing)
+    subsamples = min(math.ceil(coarsening - 0.01 if order > 1 else 3 * coarsening), _MOST_SUBSAMPLES) or 1
     down, across = (np.nan_to_num(np.gradient(place, axis=axis)) for axis in (1, 2))
     place = np.where(reached, place, -1)
     values = np.nan_to_num(brightness, posinf=0, neginf=0)

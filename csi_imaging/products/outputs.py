@@ -141,7 +141,7 @@ def _table(
     if len(tables) > 1:
         rows = [len(table[columns[0].name][0]) for table in tables]
         columns.append(fits.Column("PLANE", "J", array=np.repeat(np.arange(len(tables)), rows)))
-    return fits.BinTableHDU.from_columns(columns, header, name=name)
+    return fits.BinTableHDU.from_columns(columns, header.copy(), name=name)
 
 
 def _point_columns(result: Result) -> Columns:
