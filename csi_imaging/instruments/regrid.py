@@ -25,7 +25,8 @@ def resampled(values: Array, source: Grid, target: Grid, name: str, smooth: bool
         return np.asarray(values, float)
     if isinstance(source, BareGrid) or isinstance(target, BareGrid):
         raise InputError(
-            f"{name} has shape {source.shape} and the image {target.shape}, and one of them has no sky coordinates",
+            f"{name} has shape {source.shape} and the image {target.shape}, "
+            "and one of them has no sky coordinates",
             "Give both the same shape, or both a celestial WCS",
         )
     probes = min(math.ceil(max(target.spacing) / min(source.spacing) - 0.01), MOST_PROBES)
@@ -91,7 +92,8 @@ def rebinned(counts: Array, source: Grid, target: Grid, name: str) -> Array:
     ):
         raise InputError(
             f"The counts in {name} are binned already, and its pixels do not nest in the chosen grid's",
-            "Keep its own kind of grid and its frame (a HEALPix map may take a lower --nside), or give the events",
+            "Keep its own kind of grid and its frame (a HEALPix map may take a lower --nside), "
+            "or give the events",
         )
     return np.bincount(target.locate(source.centres()), counts, target.shape[0])
 

@@ -87,7 +87,7 @@ def read_events(path: Path, hdus: fits.HDUList) -> EventList:
         pixel=math.radians(min(proj_plane_pixel_scales(layout.wcs)))
         if layout.wcs and layout.dithered
         else 0.0,
-        good_times=layout.good_times and layout.good_times.overall,
+        good_times=layout.good_times.overall if layout.good_times else None,
         live_time=_live_time(hdus, table),
         epoch=read_epoch(hdus, table),
         responses=read_responses(path, hdus, table, layout.frame),
@@ -130,7 +130,7 @@ class _Layout:
             shifts = np.random.default_rng(start).uniform(-DITHER, DITHER, (2, len(rows))) * self.dithered
             first, second = self.wcs.wcs_pix2world(first + shifts[0], second + shifts[1], 1)
         energy, channel, time, chip = (
-            c and c.read(rows) for c in (self.energy, self.channel, self.time, self.chip)
+            c.read(rows) if c else None for c in (self.energy, self.channel, self.time, self.chip)
         )
         return Events(
             places=_places(first, second, self.frame),

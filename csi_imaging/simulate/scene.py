@@ -65,7 +65,8 @@ def scene(image: Any, size: Any, scale: Any, nside: int | None, center: Any) -> 
     if size is not None or (moved and (nside or values.ndim != 2)):
         raise InputError(
             f"The grid's options do not fit {image}",
-            "A flat image keeps its size and takes --scale and --center; one that has sky coordinates takes --nside",
+            "A flat image keeps its size and takes --scale and --center; one that has sky coordinates "
+            "takes --nside",
         )
     if isinstance(own, BareGrid) or moved:
         own = flat(values.shape)

@@ -16,11 +16,14 @@ class SphereSpace:
 
     The coefficients are the a_ℓ0, then √2 times the real and imaginary parts of each a_ℓm, all
     over √(pixel area). A coefficient's variance times `pixel_volume` is therefore C_ℓ.
+
+    The harmonics span a third of the pixels' freedom. A `complete` space, at twice the cost, has
+    the rest as one more band: a coefficient for each pixel, less what the harmonics hold of them.
     """
 
     dimensions = 2
 
-    def __init__(self, nside: int, lmax: int | None = None) -> None:
+    def __init__(self, nside: int, lmax: int | None = None, *, complete: bool = False) -> None:
         self.nside = nside
         self.lmax = 2 * nside if lmax is None else lmax
         self.domain_size = 12 * nside**2
@@ -28,13 +31,29 @@ class SphereSpace:
         self.pixel_volume = 4 * np.pi / self.domain_size
         degrees = np.arange(self.lmax + 1)
         self._degree = np.concatenate([degrees, *(degrees[m:].repeat(2) for m in degrees[1:])])
+        self._harmonics, self._complete = len(self._degree), complete
+        self.multiplicity: Array = np.ones(self._harmonics)
+        if complete:
+            median = round(np.sqrt((self._harmonics + self.domain_size) / 2))  # ℓ² modes lie below ℓ
+            share = 1 - self._harmonics / self.domain_size
+            self._degree = np.append(self._degree, np.full(self.shape, median))
+            self.multiplicity = np.append(self.multiplicity, np.full(self.shape, share))
         self.wavenumber: Array = self._degree.astype(float)
         self.cycles: Array = self.wavenumber / 2
-        self.multiplicity: Array = np.ones(len(self._degree))
         self._pixels = healpix.Healpix_Base(nside, "RING")
         self._transform = {"lmax": self.lmax, "spin": 0, "nthreads": 1, **self._pixels.sht_info()}
 
     def synthesise(self, coefficients: Array) -> Array:
+        if not self._complete:
+            return self._to_pixels(coefficients)
+        smooth, rest = np.split(coefficients, [self._harmonics])
+        return rest + self._to_pixels(smooth - self._to_harmonics(rest))
+
+    def analyse(self, pixels: Array) -> Array:
+        smooth = self._to_harmonics(pixels)
+        return np.append(smooth, pixels - self._to_pixels(smooth)) if self._complete else smooth
+
+    def _to_pixels(self, coefficients: Array) -> Array:
         axial, scale = self.lmax + 1, float(np.sqrt(self.pixel_volume))
         parts = np.zeros(len(coefficients) + axial, coefficients.dtype)
         np.multiply(coefficients[:axial], scale, out=parts[: 2 * axial : 2])
@@ -42,13 +61,15 @@ class SphereSpace:
         alm = parts.view(np.result_type(parts, np.complex64))
         return sht.synthesis(alm=alm[None], **self._transform)[0]
 
-    def analyse(self, pixels: Array) -> Array:
+    def _to_harmonics(self, pixels: Array) -> Array:
         axial, scale = self.lmax + 1, float(np.sqrt(self.pixel_volume))
         parts = sht.adjoint_synthesis(map=pixels[None], **self._transform)[0].view(pixels.dtype)
         return np.concatenate([parts[: 2 * axial : 2] * scale, parts[2 * axial :] * (scale * 2**0.5)])
 
     def white(self, rng: np.random.Generator) -> Array:
-        return rng.standard_normal(len(self._degree))
+        if self._complete:
+            return self.analyse(rng.standard_normal(self.shape))
+        return rng.standard_normal(self._harmonics)
 
     def crop(self, pixels: Array) -> Array:
         return pixels
@@ -66,7 +87,7 @@ class SphereSpace:
 
     def transfer(self, kernel: Array) -> Array:
         """The kernel is a function of ℓ, from 0 on, and is zero past its end."""
-        return np.pad(kernel, (0, max(self.lmax + 1 - len(kernel), 0)))[self._degree]
+        return np.pad(kernel, (0, max(self._degree[-1] + 1 - len(kernel), 0)))[self._degree]
 
     def peaks(self, sky: Array) -> Array:
         highest = np.ones(self.shape, bool)

@@ -20,6 +20,8 @@ from csi_imaging.spaces.sphere import SphereSpace
 from csi_imaging.workflows.run import Run
 
 BYTES_A_PIXEL, FOR_A_SAMPLE, FOR_AN_OBSERVATION, FOR_A_SPHERICAL_PSF = 700, 40, 120, 800
+PIXELS_SEEN = 3.0
+"""A typical pixel's squared signal to noise, at the harmonics' limit, from which they are too few."""
 DISTORTION = 1.5
 """The ratio of the largest pixel to the smallest at which a flat image stops being a fair picture."""
 
@@ -64,7 +66,8 @@ def announce(grid: Grid) -> None:
             raise InputError("No pixel of the grid lies on the sky", "Check --scale and --center")
         if areas.min() * DISTORTION < areas.max() or max(np.multiply(grid.spacing, grid.shape)) > math.pi / 2:
             warn(
-                "The image is too wide to be flat, which distorts the PSF and the spectrum. HEALPix would not."
+                "The image is too wide to be flat, which distorts the PSF and the spectrum. "
+                "HEALPix would not."
             )
 
 
@@ -72,11 +75,20 @@ def geometry_of(grid: Grid) -> FlatGeometry | HealpixGeometry | None:
     return None if isinstance(grid, BareGrid) else grid
 
 
+def _sphere(nside: int, likelihood: Likelihood) -> SphereSpace:
+    """Complete if the data are good enough to show structure between one pixel and the next."""
+    space, level = SphereSpace(nside), likelihood.level()
+    metric = likelihood.metric(np.full(space.shape, level))
+    at_limit = np.broadcast_to(metric.response(space), space.wavenumber.shape)[space.lmax]
+    signal_to_noise = level**2 * np.median(np.extract(metric.sensitivity, metric.sensitivity) ** 2) * at_limit
+    return SphereSpace(nside, complete=True) if signal_to_noise > PIXELS_SEEN else space
+
+
 def solve_on(run: Run, grid: Grid, likelihood: Likelihood, blurs: list[Blur]) -> Posterior:
     space: Space
     points: PointShape | None
     if isinstance(grid, HealpixGeometry):
-        space, points = SphereSpace(grid.nside), SpherePoints(grid.nside)
+        space, points = _sphere(grid.nside, likelihood), SpherePoints(grid.nside)
     else:
         space = FlatSpace(grid.shape, grid.spacing)
         points = BinnedPoints(grid.shape, min(map(core_width, blurs))) if len(grid.shape) == 2 else None

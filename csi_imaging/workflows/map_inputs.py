@@ -84,7 +84,7 @@ class Loader:
         if isinstance(given, str | os.PathLike):
             return read_map(Path(given), *preferred)
         try:
-            values = np.ma.filled(np.ma.asarray(getattr(given, "value", given), float), np.nan)
+            values: Array = np.ma.filled(np.ma.asarray(getattr(given, "value", given), float), np.nan)
         except (TypeError, ValueError):
             raise InputError(
                 f"The {name} is a {type(given).__name__}", "Give a file or an array of numbers"
@@ -127,11 +127,13 @@ def check_frames(found: SkyMap, grid: Grid, flag: str) -> None:
     if found.grid.frame is None and grid.frame is not None:
         raise InputError(
             f"{found.name} does not say which frame its pixels are in (it has no COORDSYS)",
-            f"Give {flag} galactic, icrs or ecliptic. Files of one mission differ in this, so it is not guessed",
+            f"Give {flag} galactic, icrs or ecliptic. Files of one mission differ in this, "
+            "so it is not guessed",
         )
     if grid.frame is None and found.grid.frame is not None:
         raise InputError(
-            f"The data do not say which frame they are in (no COORDSYS), so {found.name} cannot be laid on them",
+            f"The data do not say which frame they are in (no COORDSYS), so {found.name} cannot be laid "
+            "on them",
             "Give the data's frame with --frame galactic, icrs or ecliptic",
         )
 

@@ -52,7 +52,7 @@ def image_map(
     nside: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The field behind an image or a HEALPix map with Gaussian noise. It is normal unless `sky` says otherwise.
+    """The field, by default normal, behind an image or a HEALPix map with Gaussian noise.
 
     `noise` is a standard deviation, as a number or a map; without it one level is learned. `beam` is a
     FWHM, an image or B_ℓ. `mask` is 1 where the data count. `frame` is that of HEALPix maps that name
@@ -88,7 +88,8 @@ def image_map(
             note(f"The noise was learned: {level:.4g} {found.unit}".strip())
         elif np.mean(pulls[used] ** 2) > POOR_FIT:
             warn(
-                "The residual is larger than --noise says. Leave that out to have the noise learned, or check --beam."
+                "The residual is larger than --noise says. Leave that out to have the noise learned, "
+                "or check --beam."
             )
         return run.result(
             posterior,
@@ -173,7 +174,8 @@ def _check_pixels(found: SkyMap, likelihood: MapLikelihood, sky: str) -> None:
     pulls = (likelihood.data * np.sqrt(likelihood.weight))[used]
     if sky == "lognormal" and np.mean(pulls < -3) > 0.02 + 3 / len(pulls):  # Noise alone gives 0.0013.
         raise InputError(
-            f"{np.mean(pulls < 0):.0%} of the pixels of {found.name} are negative, by more than noise explains, "
+            f"{np.mean(pulls < 0):.0%} of the pixels of {found.name} are negative, "
+            "by more than noise explains, "
             "and a log-normal sky is positive",
             "Give --sky normal",
         )

@@ -134,7 +134,8 @@ class Assembly:
         note(f"Each run's background is scaled to the {empty:.0%} of the field that shows no emission")
         if empty < LEAST_EMPTY:
             warn(
-                "Emission fills most of the field, so the background may take some of its flux. Widen the grid."
+                "Emission fills most of the field, so the background may take some of its flux. "
+                "Widen the grid."
             )
 
     def _counts(self, source: EventList | SkyMap, plan: Plan) -> tuple[Array, Array]:
@@ -154,7 +155,8 @@ class Assembly:
         for centre, radius in source.cones:
             mask &= inside_cone(self.grid, centre, radius)
             note(
-                f"{source.name} was cut to a circle of {math.degrees(radius):g}deg, and has no data outside it"
+                f"{source.name} was cut to a circle of {math.degrees(radius):g}deg, "
+                "and has no data outside it"
             )
         self.dropped["on the rim of the selection cone"] += int(counts[~mask].sum())
         return counts, mask
@@ -165,7 +167,8 @@ class Assembly:
             exposure, unit = projector.exposure(plan.responses.exposure)
             if plan.time_share < 1:
                 warn(
-                    f"--time keeps {plan.time_share:.1%} of the good time of {plan.source.name}. The exposure and "
+                    f"--time keeps {plan.time_share:.1%} of the good time of {plan.source.name}. "
+                    "The exposure and "
                     "background given are taken to be for all of it, and are scaled by that share."
                 )
             exposure = exposure * areas * plan.time_share
@@ -195,7 +198,8 @@ class Assembly:
         covered = footprint(counts, mask, self.grid)
         if (lost := np.sum(mask & ~covered)) > 0:
             note(
-                f"{plan.source.name} ends at a sharp edge: the {lost / mask.size:.0%} of the grid beyond it are not observed"
+                f"{plan.source.name} ends at a sharp edge: the {lost / mask.size:.0%} of the grid beyond "
+                "it are not observed"
             )
         return covered
 
@@ -220,7 +224,8 @@ def _announce_defaults(plans: Sequence[Plan], unit: SkyUnit) -> None:
         )
     if unit.flux == COUNTS:
         note(
-            "No exposure was given: the result is in counts, and the exposure is flat over the area that they cover"
+            "No exposure was given: the result is in counts, and the exposure is flat over the area that "
+            "they cover"
         )
     if any(plan.responses.psf is None and not (plan.run and plan.run.psf) for plan in plans):
         note("No PSF was given, so none is removed")
@@ -230,5 +235,6 @@ def _announce_defaults(plans: Sequence[Plan], unit: SkyUnit) -> None:
             warn("--fit-background scales a background, and there is none.")
     if any(plan.run and plan.run.background and plan.run.background.up is None for plan in plans):
         warn(
-            "A background is aligned with the horizon, but GEOLAT, ALT_PNT or AZ_PNT is missing: it is averaged in angle."
+            "A background is aligned with the horizon, but GEOLAT, ALT_PNT or AZ_PNT is missing: "
+            "it is averaged in angle."
         )

@@ -73,20 +73,23 @@ class Plan:
             return window
         if (shared := (own & other).duration) < 0.98 * other.duration:
             warn(
-                f"{events.name} spans only {shared / other.duration:.0%} of the good time of {exposure.name}, so fluxes will be low."
+                f"{events.name} spans only {shared / other.duration:.0%} of the good time of "
+                f"{exposure.name}, so fluxes will be low."
             )
         return other & window if window else other
 
     @cached_property
     def time_share(self) -> float:
-        """Of the good time, that which --time keeps."""
+        """Of the exposure's good time, or else the events', that which --time keeps."""
         events = self.source
         if not isinstance(events, EventList) or (window := time_window(self.choices.time, events)) is None:
             return 1.0
-        if events.good_times is None or not events.good_times.duration:
+        exposure = self.responses.exposure
+        good = (isinstance(exposure, SkyMap) and exposure.good_times) or events.good_times
+        if good is None or not good.duration:
             warn(f"{events.name} has no good-time intervals, so its exposure is not shortened for --time.")
             return 1.0
-        return (events.good_times & window).duration / events.good_times.duration
+        return (good & window).duration / good.duration
 
     @cached_property
     def survey(self) -> Survey:
@@ -130,7 +133,8 @@ def _own_responses(source: Source, given: Responses) -> RunResponses | None:
     run = source.responses if isinstance(source, EventList) else None
     if run and run.point_like and given.exposure is None:
         raise InputError(
-            f"The responses in {source.name} are POINT-LIKE: they hold for one source after a cut in direction, "
+            f"The responses in {source.name} are POINT-LIKE: they hold for one source after a cut in "
+            "direction, "
             "and not for an image",
             "Give a file with FULL-ENCLOSURE responses, or --exposure 1 for an image in counts",
         )
@@ -227,7 +231,8 @@ def _from_events(plans: Sequence[Plan], request: GridRequest, sphere: HealpixGeo
         return HealpixGeometry(sphere.nside, frame) if sphere else sphere_for(count, frame)
     if sphere and not request.is_flat:
         note(
-            "The events cover a small part of the exposure's sphere, so the grid is flat (--nside keeps the sphere)"
+            "The events cover a small part of the exposure's sphere, so the grid is flat (--nside keeps "
+            "the sphere)"
         )
     resolution = min(filter(None, (plan.resolution() for plan in plans)), default=None)
     finest = min(plan.source.pixel for plan in plans if isinstance(plan.source, EventList))
@@ -238,5 +243,6 @@ def no_events(name: str, dropped: dict[str, int]) -> InputError:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in dropped.items())
     return InputError(
         f"No counts of {name} are left" + (f": {reasons}" if reasons else ""),
-        "Check the selection, the grid, the mask and the exposure. `csi-imaging inspect` shows what the file holds",
+        "Check the selection, the grid, the mask and the exposure. `csi-imaging inspect` shows what the "
+        "file holds",
     )

@@ -108,7 +108,8 @@ def _own_band(
     own = EnergyBand(max(low, 1e-6), max(high, low * 1.001), index)
     if band is None:
         warn(
-            f"The energies of the counts are not known, so {found.name} is taken over {own}. --energy sets them."
+            f"The energies of the counts are not known, so {found.name} is taken over {own}. "
+            "--energy sets them."
         )
     inside = float(own.photons(*np.clip(found.energies.limits, own.low, own.high)))
     if inside <= 0:
@@ -218,13 +219,16 @@ def psf_for(
     if grid is not None:
         if not energies[0]:
             warn(
-                f"The energies of the counts are not known, so the PSF is taken over {band}. --energy sets them."
+                f"The energies of the counts are not known, so the PSF is taken over {band}. "
+                "--energy sets them."
             )
         elif low < 0.7 * psf.energies[0]:
             warn(
-                f"The PSF in {given} begins at {format_energy(psf.energies[0])}, and is too narrow for the data below."
+                f"The PSF in {given} begins at {format_energy(psf.energies[0])}, "
+                "and is too narrow for the data below."
             )
         note(
-            f"The PSF in {given} is averaged over {band}: 68% lies within {math.degrees(profile.radius(0.68)):.3g}deg"
+            f"The PSF in {given} is averaged over {band}: "
+            f"68% lies within {math.degrees(profile.radius(0.68)):.3g}deg"
         )
     return profile

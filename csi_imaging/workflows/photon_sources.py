@@ -91,7 +91,11 @@ def cut_in_energy(source: Source, wanted: tuple[float, float] | None, own_respon
     """What is wanted of what the source holds. A cube keeps whole planes."""
     low, high = wanted or EVERYTHING
     if isinstance(source, SkyMap):
-        return Cut(source, (low, high)) if source.energies is None else _cut_cube(source, low, high)
+        if source.energies is not None:
+            return _cut_cube(source, low, high)
+        if wanted:
+            warn(f"{source.name} has no energies to select by, so it is taken to hold the range of --energy.")
+        return Cut(source, (low, high))
     if wanted and "energy" not in source.columns:
         cure = (
             "Select detector channels with --pi LOW:HIGH"
@@ -161,7 +165,7 @@ def time_window(given: Any, events: EventList) -> Intervals | None:
 def common_band(
     ranges: Sequence[tuple[float, float]], wanted: tuple[float, float] | None, index: float
 ) -> EnergyBand | None:
-    """The band that the sky's flux is quoted in: all that any observation holds. None if that is not known."""
+    """The band that fluxes are quoted in: all that any observation holds. None if that is not known."""
     if not (isinstance(index, int | float) and -5 <= index <= 10):
         raise InputError(f"--index cannot be {index!r}", "Give the Γ of dN/dE ∝ E^-Γ, such as 2")
     low, high = min(low for low, _ in ranges), max(high for _, high in ranges)
@@ -170,7 +174,8 @@ def common_band(
     band = EnergyBand(low, max(high, low * 1.001), index)
     if wanted and wanted[0] > 0 and low > 1.01 * wanted[0]:
         warn(
-            f"The data begin at {format_energy(low)}, so fluxes hold from there on, not from {format_energy(wanted[0])}."
+            f"The data begin at {format_energy(low)}, so fluxes hold from there on, "
+            f"not from {format_energy(wanted[0])}."
         )
     note(f"Energies: {band}")
     return band

@@ -181,7 +181,8 @@ def _details(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Poste
     misfit = likelihood.misfit(sky)
     if misfit.chi2 > max(POOR_FIT * misfit.count, misfit.count + 5 * np.sqrt(2 * misfit.count)):
         warn(
-            f"The counts scatter about the model more than Poisson noise (reduced χ² {misfit.chi2 / misfit.count:.3g}), "
+            "The counts scatter about the model more than Poisson noise (reduced χ² "
+            f"{misfit.chi2 / misfit.count:.3g}), "
             "so the errors are too small. Look at the residual, and check the PSF and the exposure."
         )
     scales = zip(
@@ -194,7 +195,8 @@ def _details(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Poste
     flux, error = posterior.total(seen * (assembly.grid.solid_angles() if unit.per_steradian else 1.0))
     if not seen.all():
         note(
-            f"The {seen.mean():.0%} of the grid that was observed holds {flux:.4g} ± {error:.2g} {unit.flux}; the rest is the prior's guess"
+            f"The {seen.mean():.0%} of the grid that was observed holds {flux:.4g} ± {error:.2g} "
+            f"{unit.flux}; the rest is the prior's guess"
         )
     return {
         "grid": grid_facts(assembly.grid),

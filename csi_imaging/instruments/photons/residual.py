@@ -22,7 +22,7 @@ def significance(counts: Array, expected: Array, used: Array, grid: Grid) -> tup
     Sparse counts are first summed under a Gaussian wide enough to hold `ENOUGH` in a typical place.
     """
     typical, width = float(np.median(expected[used])), 0.0
-    if typical < ENOUGH:
+    if typical < ENOUGH / 2:
         side = (ENOUGH / max(typical, 1e-9)) ** (1 / len(grid.spacing))
         width = float(np.clip(side / math.sqrt(4 * math.pi), NARROWEST, WIDEST))
     return np.where(used, smoothed_significance(counts * used, expected * used, grid, width), np.nan), width
