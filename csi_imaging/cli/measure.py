@@ -13,12 +13,13 @@ from csi_imaging.wording import count, with_error
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def command(name: str, circle: str | None, region: str | None, as_json: bool) -> None:
     """Give the flux in a region of the result NAME. The error includes the correlations between pixels."""
+    from csi_imaging.products.summary import plain
     from csi_imaging.workflows.measure import measure
 
     with remarks_shown(quiet=True):
         found = measure(name, circle=circle, region=region)
     if as_json:
-        say_json({"format_version": 1, **asdict(found)})
+        say_json(plain({"format_version": 1, **asdict(found)}))
         return
     planes = list(zip(found.plane_flux, found.plane_flux_std, strict=True))
     if len(planes) > 1:

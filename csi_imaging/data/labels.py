@@ -39,6 +39,8 @@ class Band:
     frame: str | None = None
     """As FITS spells it in SPECSYS."""
     rest_frequency: float | None = None
+    as_velocity: bool = False
+    """The spectral axis is written as radio velocity from the rest frequency."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ def staging(target: Path) -> Iterator[Path]:
     """A scratch folder beside the target, from which a rename puts things in place."""
     folder = None
     try:
+        target.parent.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f".{target.name}{_PARTIAL}", dir=target.parent))
         yield folder
     except OSError as error:

@@ -15,6 +15,7 @@ from csi_imaging.data.labels import Band, Beam, Cards, Labels
 from csi_imaging.io.atomic import replacing
 
 UNSEEN = -1.6375e30
+_SPEED_OF_LIGHT = 299_792_458.0
 _LONGEST_VALUE = 68
 _MOST_COLUMNS = 999
 _DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?")
@@ -78,7 +79,13 @@ def frequency_cards(bands: Sequence[Band]) -> Cards:
     """The third axis, through evenly spaced bands."""
     first = bands[0]
     step = (bands[-1].frequency - first.frequency) / (len(bands) - 1) if len(bands) > 1 else first.width
-    cards = dict(axis_cards(3, "FREQ", float(first.frequency), float(step) or 1.0, "Hz"))
+    start, step = float(first.frequency), float(step) or 1.0
+    cards = dict(axis_cards(3, "FREQ", start, step, "Hz"))
+    if first.as_velocity and first.rest_frequency:
+        per_hertz = -_SPEED_OF_LIGHT / first.rest_frequency
+        cards = dict(
+            axis_cards(3, "VRAD", (start - first.rest_frequency) * per_hertz, step * per_hertz, "m/s")
+        )
     if first.frame:
         cards["SPECSYS"] = (first.frame, "frame of the frequencies")
     if first.rest_frequency:

@@ -28,7 +28,9 @@ class StoredImage:
 
     @property
     def data(self) -> Array:
-        return self.planes.mean(axis=0)
+        """The mean over the planes that are not wholly blank."""
+        filled = [plane for plane in self.planes if np.isfinite(plane).any()]
+        return np.mean(filled or self.planes, axis=0)
 
 
 def read_stored_image(path: Path) -> StoredImage:

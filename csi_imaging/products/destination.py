@@ -73,8 +73,6 @@ class Destination:
         probe = self.path(SUMMARY)
         missing = [folder for folder in probe.parents if not os.path.lexists(folder)]
         try:
-            with suppress(OSError):  # `staging` says what is wrong.
-                probe.parent.mkdir(parents=True, exist_ok=True)
             with staging(probe):
                 pass
             yield

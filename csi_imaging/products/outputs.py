@@ -14,7 +14,7 @@ from csi_imaging.data.labels import Cards, Image
 from csi_imaging.io import fits_images
 from csi_imaging.io.fits_images import compact, header_of, printable
 from csi_imaging.products.destination import FORMAT_VERSION, PICTURES, POSTERIOR_PARTS, SUMMARY, Destination
-from csi_imaging.products.result import Result, Writable, planes_of, results_of
+from csi_imaging.products.result import Result, Writable, planes_of, results_of, with_data
 
 Columns = dict[str, tuple[Array, str]]
 
@@ -51,7 +51,7 @@ def _write_pictures(results: list[Result], summary: dict[str, object], name: str
     from csi_imaging.products.report import write_report
     from csi_imaging.products.views import views_of
 
-    views = views_of(results, name)
+    views = views_of(with_data(results), name)
     write_overview(views, summary, folder / "overview.png")
     write_report(views, summary, folder / "report.html")
 

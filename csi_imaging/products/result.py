@@ -1,5 +1,6 @@
 """What a workflow returns."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -155,6 +156,11 @@ def planes_of(outcome: Writable) -> tuple[ImageSet, ...]:
         return outcome.planes
     assert isinstance(outcome, ImageSet)
     return (outcome,)
+
+
+def with_data(results: list[Result]) -> list[Result]:
+    """Without a cube's blank planes, which no data fell into."""
+    return [result for result in results if math.isfinite(result.flux)] or results
 
 
 def results_of(outcome: Writable) -> list[Result]:

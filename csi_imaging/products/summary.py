@@ -46,7 +46,7 @@ def _figures(result: Result) -> dict[str, Any]:
 
 
 def _cube_figures(results: list[Result]) -> dict[str, Any]:
-    """The flux is the mean over the planes, whose errors are independent."""
+    """The flux is the mean over the planes with data, whose errors are independent."""
     planes: list[dict[str, Any]] = [
         {"frequency": result.labels.band and result.labels.band.frequency}
         | _figures(result)
@@ -54,13 +54,15 @@ def _cube_figures(results: list[Result]) -> dict[str, Any]:
         for result in results
     ]
 
+    filled = [plane for plane in planes if math.isfinite(plane["flux"])] or planes
+
     def mean(key: str) -> float:
-        return float(np.mean([math.nan if plane[key] is None else plane[key] for plane in planes]))
+        return float(np.mean([math.nan if plane[key] is None else plane[key] for plane in filled]))
 
     return {
         "converged": all(plane["converged"] for plane in planes),
         "iterations": sum(plane["iterations"] for plane in planes),
-        "flux_std": math.hypot(*(plane["flux_std"] for plane in planes)) / len(planes),
+        "flux_std": math.hypot(*(plane["flux_std"] for plane in filled)) / len(filled),
         "flux_unit": results[0].unit.flux,
         "point_sources": max(plane["point_sources"] for plane in planes),
         **{key: mean(key) for key in ("flux", "reduced_chi2", "noise_scale", "upper_limit_share")},

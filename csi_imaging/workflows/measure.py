@@ -71,8 +71,9 @@ def measure(
     weights = areas if source.unit.per_steradian else np.ones(len(areas))
     fluxes = means[:, inside] @ weights
     errors = np.sqrt(np.mean((deviations[:, :, inside] @ weights) ** 2, axis=0))
-    flux, flux_std = float(fluxes.mean()), math.hypot(*errors) / len(errors)
-    faint = limits[:, inside]
+    filled = np.isfinite(fluxes)  # A plane that no data fell into is blank.
+    flux, flux_std = float(fluxes[filled].mean()), math.hypot(*errors[filled]) / int(filled.sum())
+    faint = limits[filled][:, inside]
     return Measurement(
         flux=flux,
         flux_std=flux_std,

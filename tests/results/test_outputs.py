@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from made_up import INTENSITY, RADIO, assert_valid_fits, contents, flat, result
 
-from csi_imaging import InputError
+from csi_imaging import InputError, measure
 from csi_imaging.data.geometry import HealpixGeometry
 from csi_imaging.data.labels import Band, Beam, Image, Labels
 from csi_imaging.free.posterior import PointSources
@@ -78,6 +78,20 @@ def test_a_cube_has_a_spectral_axis_and_each_planes_beam(tmp_path):
     assert data[0, :, 0, 0].tolist() == [1, 2, 3]
     assert WCS(header).pixel_to_world_values(0, 0, 2, 0)[2] == pytest.approx(1.002e9)
     assert len(set(fits.getdata(tmp_path / "a-residual.fits", "BEAMS")["BMAJ"])) == 3
+
+
+def test_a_cube_in_velocities_with_a_blank_plane(tmp_path):
+    planes = [
+        replace(p, labels=replace(RADIO, band=replace(p.labels.band, as_velocity=True)))
+        for p in cube().planes
+    ]
+    blank = replace(result(flat(), np.full((48, 64), np.nan)).posterior, history=())
+    Cube((replace(planes[0], posterior=blank), *planes[1:])).write(tmp_path / "a")
+    spectral = WCS(fits.getheader(tmp_path / "a-model.fits")).spectral
+    assert spectral.pixel_to_world_values([0, 2]) == pytest.approx([0, -0.002 * 299792458])
+    assert json.loads((tmp_path / "a-summary.json").read_text())["flux"] == 2.5 * 48 * 64
+    assert measure(tmp_path / "a", circle="150,40,0.5arcsec").flux == 2.5
+    assert_valid_fits(tmp_path)
 
 
 def test_a_sphere_opens_in_healpy_and_its_flux_counts_solid_angles(tmp_path):

@@ -22,7 +22,8 @@ const shown = () => [...document.querySelectorAll(".stage figure")].filter(f => 
 const seen = [shown()];
 document.querySelectorAll(".tab")[2].click(); seen.push(shown());
 document.getElementById("blink").click();
-for (const delay of [900, 1500]) setTimeout(() => { seen.push(shown()); document.body.dataset.seen = seen; }, delay);
+const look = () => { seen.push(shown()); document.body.dataset.seen = seen; };
+for (const delay of [900, 1500]) setTimeout(look, delay);
 </script></body>"""
 
 
