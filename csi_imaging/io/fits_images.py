@@ -12,10 +12,10 @@ from csi_imaging import __version__
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
 from csi_imaging.data.labels import Band, Beam, Cards, Labels
+from csi_imaging.data.visibilities import LIGHT
 from csi_imaging.io.atomic import replacing
 
 UNSEEN = -1.6375e30
-_SPEED_OF_LIGHT = 299_792_458.0
 _LONGEST_VALUE = 68
 _MOST_COLUMNS = 999
 _DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?")
@@ -82,7 +82,7 @@ def frequency_cards(bands: Sequence[Band]) -> Cards:
     start, step = float(first.frequency), float(step) or 1.0
     cards = dict(axis_cards(3, "FREQ", start, step, "Hz"))
     if first.as_velocity and first.rest_frequency:
-        per_hertz = -_SPEED_OF_LIGHT / first.rest_frequency
+        per_hertz = -LIGHT / first.rest_frequency
         cards = dict(
             axis_cards(3, "VRAD", (start - first.rest_frequency) * per_hertz, step * per_hertz, "m/s")
         )

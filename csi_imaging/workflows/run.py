@@ -170,11 +170,18 @@ class Run:
         return arrays
 
     def solve(
-        self, space: Space, likelihood: Likelihood, geometry: Geometry | None, point_shape: PointShape | None
+        self,
+        space: Space,
+        likelihood: Likelihood,
+        geometry: Geometry | None,
+        point_shape: PointShape | None,
+        **more: Any,
     ) -> Posterior:
-        if self._destination:
-            self._destination.check_room(bytes_needed(int(np.prod(space.shape)), self.settings.samples))
+        """`more` goes to the solver as it is. A cube calls this once for each plane."""
         self._solves += 1
+        if self._destination:
+            pixels = self._solves * int(np.prod(space.shape))
+            self._destination.check_room(bytes_needed(pixels, self.settings.samples))
         key, checkpoint = f"state-{self._solves}", self._checkpoint
         start = None
         if checkpoint and (arrays := checkpoint.load(key)):
@@ -188,6 +195,7 @@ class Run:
             progress=self._options.get("progress"),
             start=start,
             checkpoint=(lambda state: checkpoint.offer(key, state.to_arrays)) if checkpoint else None,
+            **more,
         )
         if not posterior.converged:
             warn(

@@ -1,5 +1,4 @@
 import json
-import os
 import shutil
 import signal
 import subprocess
@@ -45,17 +44,21 @@ def interrupted(tmp_path_factory):
     return folder
 
 
+def names_in(folder):
+    return sorted(path.name for path in folder.iterdir())
+
+
 def assert_same_result(name, unbroken):
     for part in ("model", "std", "residual"):
         found, expected = (fits.getdata(f"{each}-{part}.fits") for each in (name, unbroken))
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * expected.max())
-    assert sorted(os.listdir(name.parent)) == sorted(os.listdir(unbroken.parent))
+    assert names_in(name.parent) == names_in(unbroken.parent)
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
 def test_a_stopped_run_ends_where_the_unbroken_one_does(number, unbroken, tmp_path):
     done = stopped(tmp_path / "a", number)
-    assert os.listdir(tmp_path) == ["a-checkpoint"]
+    assert names_in(tmp_path) == ["a-checkpoint"]
     resumed = cli(*RADIO, "-o", tmp_path / "a", "--resume")
     assert resumed.exit_code == 0 and "Iteration   1 " not in resumed.stdout
     if number == signal.SIGTERM:
@@ -106,5 +109,5 @@ def test_the_api_resumes_and_notices_changed_data(tmp_path):
         image_map(data + 1, **options)
     steps = []
     resumed = image_map(data, progress=steps.append, **options)
-    assert steps[0].iteration == 3 and not os.listdir(tmp_path)
+    assert steps[0].iteration == 3 and not names_in(tmp_path)
     np.testing.assert_allclose(resumed.model, image_map(data, noise=0.2, samples=2).model, atol=1e-6)
