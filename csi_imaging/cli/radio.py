@@ -16,6 +16,9 @@ IMAGES = ("dirty", "psf", "residual", "image", "beam")
 @click.option("--total-flux", metavar="FLUX,ERROR", help="The image's known flux, such as 3.5Jy,0.2Jy.")
 @click.option("--single-dish", metavar="FILE", help="A single-dish image in Jy/beam or K, as further data.")
 @click.option("--single-dish-noise", metavar="SIGMA", help="Its noise, such as 0.1Jy/beam.")
+@click.option("--channels-out", type=int, metavar="N", help="Make cubes of this many planes.")
+@click.option("--rest-frequency", metavar="FREQUENCY", help="Of the line.  [default: the data's]")
+@click.option("--velocities", is_flag=True, default=None, help="Label the planes by radio velocity.")
 @reconstruction_options
 def command(vis: tuple[str, ...], **options: Any) -> None:
     """Image Measurement Sets or UVFITS files: the sky, its errors and its power spectrum."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.data.doppler import STEP
 from csi_imaging.data.labels import Band
 from csi_imaging.data.visibilities import LIGHT, Chunk, Field, Telescope, Window
 
@@ -47,6 +48,8 @@ class Survey:
     fields: dict[tuple[Field, Telescope], Tally] = field(default_factory=dict)
     windows: dict[Window, Tally] = field(default_factory=dict)
     dropped: Counter[str] = field(default_factory=Counter)
+    times: dict[tuple[Field, tuple[float, ...] | None], set[float]] = field(default_factory=dict)
+    """When each field was seen from each site, in the steps that Doppler factors are found for."""
     shortest: float = np.inf
     longest: float = 0.0
     """Projected baselines in wavelengths."""
@@ -69,6 +72,9 @@ class Survey:
         self.windows[chunk.window] = self.windows.get(chunk.window, Tally()) + tally
         key = (chunk.field, chunk.telescope)
         self.fields[key] = self.fields.get(key, Tally()) + tally
+
+        steps = np.unique(np.rint(chunk.times / STEP))
+        self.times.setdefault((chunk.field, chunk.telescope.site), set()).update(steps[np.isfinite(steps)])
 
         metres = np.hypot(chunk.uvw[:, 0], chunk.uvw[:, 1])
         order = np.argsort(scales)

@@ -1,10 +1,8 @@
 """Stokes I visibilities as every reader returns them: chunks that a row range describes."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
-
-import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.directions import Direction
@@ -34,6 +32,12 @@ class Window:
     frame: str | None = "TOPOCENT"
     """As SPECSYS spells it."""
     rest_frequency: float | None = None
+    first_channel: int = 0
+
+    @property
+    def channels(self) -> slice:
+        """Where they lie in the file."""
+        return slice(self.first_channel, self.first_channel + len(self.frequencies))
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,19 @@ class Telescope:
     name: str = ""
     dish: float | None = None
     """The typical antenna's diameter in metres."""
+    site: tuple[float, ...] | None = field(default=None, compare=False)
+    """The array's middle, in metres from the Earth's centre."""
+    mixed: bool = field(default=False, compare=False)
+    """Its dishes differ much in size."""
+
+    @classmethod
+    def of(cls, name: str, diameters: Array, site: Array | None) -> "Telescope":
+        """Diameters that are not positive were never set."""
+        dishes = np.sort(diameters[diameters > 0])
+        place = None if site is None else tuple(np.nan_to_num(site).tolist())
+        if not len(dishes):
+            return cls(name, None, place)
+        return cls(name, float(dishes[len(dishes) // 2]), place, bool(dishes[-1] > 1.2 * dishes[0]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +67,8 @@ class Chunk:
     field: Field
     window: Window
     telescope: Telescope
+    times: Array
+    """Seconds since MJD 0, or NaN."""
     uvw: Array
     """(rows, 3) in metres."""
     values: Array
@@ -59,11 +78,16 @@ class Chunk:
 
     @property
     def nbytes(self) -> int:
-        return self.uvw.nbytes + self.values.nbytes + self.weights.nbytes
+        return self.times.nbytes + self.uvw.nbytes + self.values.nbytes + self.weights.nbytes
 
-    def lengths(self) -> Array:
-        """Projected baselines in wavelengths."""
-        return np.outer(np.hypot(self.uvw[:, 0], self.uvw[:, 1]), self.window.frequencies / LIGHT)
+    def rows(self, taken: Array) -> "Chunk":
+        return replace(
+            self,
+            times=self.times[taken],
+            uvw=self.uvw[taken],
+            values=self.values[taken],
+            weights=self.weights[taken],
+        )
 
 
 @dataclass
@@ -83,6 +107,8 @@ class Selection:
     fields: tuple[int | str, ...] | None = None
     windows: tuple[int, ...] | None = None
     channels: slice = field(default_factory=lambda: slice(None))
+    frequencies: tuple[float, float] | None = None
+    """Of the channels' centres, without the upper end."""
     column: str | None = None
     uv_range: UvRange | None = None
     times: tuple[float, float] | None = None
@@ -97,10 +123,18 @@ class Selection:
 class VisibilitySource(Protocol):
     """A file and a selection. It holds nothing open, so any process can read any of its spans."""
 
-    name: str
-    date: str
-    """Of the first row, in ISO 8601. Empty if unknown."""
-    spans: tuple[range, ...]
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def date(self) -> str:
+        """Of the first row, in ISO 8601. Empty if unknown."""
+
+    @property
+    def selection(self) -> Selection: ...
+
+    @property
+    def spans(self) -> tuple[range, ...]: ...
 
     def read(self, rows: range) -> Reading: ...
 

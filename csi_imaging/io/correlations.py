@@ -32,6 +32,7 @@ class Correlations:
     """Rows as stored. `values`, `weights` and `flags` hold one (rows, channels) array a hand."""
 
     names: Sequence[str]
+    times: Array
     uvw: Array
     autocorrelation: Array
     values: Sequence[Array]
@@ -66,11 +67,11 @@ def add_stokes_i(
         lengths = np.outer(np.hypot(raw.uvw[:, 0], raw.uvw[:, 1]), scales)
         drop("outside the uv range", (lengths < limits.low) | (lengths > limits.high))
 
-    rows = keep.any(axis=1)
+    rows = np.any(keep, axis=1)
     if rows.any():
         values, weights = _combine(raw, usable, keep, reading.notes)
-        taken = slice(None) if rows.all() else rows
-        reading.chunks.append(Chunk(field, window, telescope, raw.uvw[taken], values[taken], weights[taken]))
+        chunk = Chunk(field, window, telescope, raw.times, raw.uvw, values, weights)
+        reading.chunks.append(chunk if rows.all() else chunk.rows(rows))
 
 
 def _combine(raw: Correlations, usable: list[Array], keep: Array, notes: set[str]) -> tuple[Array, Array]:

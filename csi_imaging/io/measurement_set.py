@@ -58,7 +58,7 @@ class MeasurementSet:
             ids = [key for key in every if key not in auxiliary]
         else:
             ids = find_ids(self.selection.windows, dict.fromkeys(every, ""), "spectral window", self.name)
-        cut = {key: select_channels(every[key], self.selection.channels) for key in ids}
+        cut = {key: select_channels(every[key], self.selection) for key in ids}
         if not any(cut.values()):
             most = max((len(every[key].frequencies) for key in ids), default=0)
             raise InputError(
@@ -85,8 +85,8 @@ class MeasurementSet:
                 window, described = self.windows[window_id], wanted & (description == key)
                 for field_id in np.unique(field[described]):
                     taken = np.flatnonzero(described & (field == field_id))
-                    with table.selectrows(rows.start + taken) as part:
-                        raw = self._correlations(part, window, names, first[taken] == second[taken])
+                    with _Rows(table, rows.start + taken) as part:
+                        raw = self._correlations(part, window, names, time[taken], (first == second)[taken])
                     add_stokes_i(reading, raw, self._field(field_id), window, self.telescope, self.selection)
         return reading
 
@@ -107,15 +107,14 @@ class MeasurementSet:
             )
         return field
 
-    def _correlations(self, part: Any, window: Window, names: list[str], autos: Array) -> Correlations:
+    def _correlations(
+        self, part: "_Rows", window: Window, names: list[str], times: Array, autos: Array
+    ) -> Correlations:
         hands = parallel_hands(names, self.name)
-        start = self.selection.channels.start or 0
-        corners = [start, 0], [start + len(window.frequencies) - 1, len(names) - 1]
+        whole = self.selection.channels == slice(None) and self.selection.frequencies is None
 
         def cube(column: str) -> Array:
-            if self.selection.channels == slice(None):
-                return part.getcol(column)
-            return part.getcolslice(column, *corners)
+            return part.get(column, None if whole else window.channels)
 
         values = cube(self.column)
         if values.shape[1:] != (len(window.frequencies), len(names)):
@@ -123,25 +122,47 @@ class MeasurementSet:
                 f"{self.column} of {self.path} does not have the shape that window {window.id} describes",
                 "Export the Measurement Set again",
             )
-        flags = cube("FLAG") if _filled(part, "FLAG") else np.zeros(values.shape, bool)
-        flags[part.getcol("FLAG_ROW")] = True
-        if _filled(part, "WEIGHT_SPECTRUM"):
+        flags = cube("FLAG") if part.filled("FLAG") else np.zeros(values.shape, bool)
+        flags[part.get("FLAG_ROW")] = True
+        if part.filled("WEIGHT_SPECTRUM"):
             weights = cube("WEIGHT_SPECTRUM")
         else:
-            weights = np.broadcast_to(part.getcol("WEIGHT")[:, None], values.shape)
+            weights = np.broadcast_to(part.get("WEIGHT")[:, None], values.shape)
         by_hand = ([np.ascontiguousarray(a[..., hand]) for hand in hands] for a in (values, weights, flags))
-        return Correlations([names[hand] for hand in hands], part.getcol("UVW"), autos, *by_hand)
+        return Correlations([names[hand] for hand in hands], times, part.get("UVW"), autos, *by_hand)
 
 
-def _filled(table: Any, column: str) -> bool:
+class _Rows:
+    """Some rows of the main table. A selection reads slowly, so a plain run is read in place."""
+
+    def __init__(self, table: Any, numbers: Array) -> None:
+        self.is_run = numbers[-1] - numbers[0] == len(numbers) - 1
+        self.table = table if self.is_run else table.selectrows(numbers)
+        self.start, self.count = int(numbers[0]) if self.is_run else 0, len(numbers)
+
+    def __enter__(self) -> "_Rows":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if not self.is_run:
+            self.table.close()
+
+    def filled(self, column: str) -> bool:
+        return _filled(self.table, column, (self.start, self.start + self.count - 1))
+
+    def get(self, column: str, channels: slice | None = None) -> Array:
+        if channels is None:
+            return self.table.getcol(column, self.start, self.count)
+        corners = [channels.start, -1], [channels.stop - 1, -1]
+        return self.table.getcolslice(column, *corners, startrow=self.start, nrow=self.count)
+
+
+def _filled(table: Any, column: str, rows: tuple[int, ...]) -> bool:
     """A column may be declared and empty."""
     if column not in table.colnames():
         return False
-    return all(
-        table.iscelldefined(column, row) and np.size(table.getcell(column, row))
-        for row in (0, table.nrows() - 1)
-    )
+    return all(table.iscelldefined(column, row) and np.size(table.getcell(column, row)) for row in rows)
 
 
 def _holds_visibilities(table: Any, column: str) -> bool:
-    return "complex" in table.coldatatype(column) and _filled(table, column)
+    return "complex" in table.coldatatype(column) and _filled(table, column, (0, table.nrows() - 1))

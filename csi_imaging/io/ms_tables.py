@@ -70,9 +70,11 @@ def read_telescope(path: Path) -> Telescope:
     with opened(path, "OBSERVATION") as table:
         name = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
     with opened(path, "ANTENNA") as table:
-        dishes = np.sort(table.getcol("DISH_DIAMETER")) if table.nrows() else np.zeros(0)
-    dishes = dishes[dishes > 0]
-    return Telescope(name.strip(), float(dishes[len(dishes) // 2]) if len(dishes) else None)
+        if not table.nrows():
+            return Telescope(name.strip())
+        return Telescope.of(
+            name.strip(), table.getcol("DISH_DIAMETER"), np.median(table.getcol("POSITION"), 0)
+        )
 
 
 def read_fields(path: Path) -> dict[int, Field | str]:

@@ -72,8 +72,17 @@ def read_observation(inputs: Inputs, selection: Selection | None = None) -> Obse
     return Observation(tuple(sources), scan.survey, scan.cache)
 
 
+def survey_sources(sources: Sequence[VisibilitySource]) -> Observation:
+    """Of a part of data that `read_observation` has checked already. It may be empty."""
+    scan = _FirstPass(speaks=False)
+    for index, source in enumerate(sources):
+        scan.survey.dropped.update(scan.read(index, source))
+    return Observation(tuple(sources), scan.survey, scan.cache)
+
+
 class _FirstPass:
-    def __init__(self) -> None:
+    def __init__(self, speaks: bool = True) -> None:
+        self.speaks = speaks
         self.survey = Survey()
         self.cache: dict[tuple[int, range], list[Chunk]] = {}
         self.room = CACHE_BYTES
@@ -95,7 +104,7 @@ class _FirstPass:
             if (size := sum(chunk.nbytes for chunk in reading.chunks)) <= self.room:
                 self.cache[index, rows] = reading.chunks
                 self.room -= size
-        for text in sorted(notes):
+        for text in sorted(notes) if self.speaks else ():
             note(f"{Path(source.name).name}: {text}")
         return dropped
 

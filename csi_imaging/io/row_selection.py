@@ -40,16 +40,22 @@ def find_ids(wanted: Iterable[int | str], names: Mapping[int, str], kind: str, f
     return found
 
 
-def select_channels(window: Window, channels: slice) -> Window | None:
+def select_channels(window: Window, chosen: Selection) -> Window | None:
     """None if the window has none of them."""
-    frequencies = window.frequencies[channels]
+    numbers = np.arange(len(window.frequencies))[chosen.channels]
+    frequencies = window.frequencies[numbers]
     if not np.all(np.isfinite(frequencies) & (frequencies > 0)):
         raise InputError(
             f"Spectral window {window.id} of {window.file} has frequencies that are not positive",
             "Correct them, or choose other windows with --spw",
         )
-    widths = np.abs(np.nan_to_num(window.widths[channels]))
-    return replace(window, frequencies=frequencies, widths=widths) if len(frequencies) else None
+    if chosen.frequencies:
+        numbers = numbers[(frequencies >= chosen.frequencies[0]) & (frequencies < chosen.frequencies[1])]
+    if not len(numbers):
+        return None
+    cut = slice(int(numbers[0]), int(numbers[-1]) + 1)
+    widths = np.abs(np.nan_to_num(window.widths[cut]))
+    return replace(window, frequencies=window.frequencies[cut], widths=widths, first_channel=cut.start)
 
 
 @dataclass(frozen=True)

@@ -66,10 +66,11 @@ class UvfitsFile:
         """By frequency setup and by place on the IF axis."""
         every = {window.id: "" for windows in setups.values() for window in windows}
         ids = find_ids(self.selection.windows or every, every, "spectral window", self.name)
-        channels = self.selection.channels
         chosen = {
             setup: {
-                i: cut for i, w in enumerate(windows) if w.id in ids and (cut := select_channels(w, channels))
+                i: cut
+                for i, w in enumerate(windows)
+                if w.id in ids and (cut := select_channels(w, self.selection))
             }
             for setup, windows in setups.items()
         }
@@ -119,8 +120,8 @@ class UvfitsFile:
                 if len(self.setups) > 1:
                     taken &= np.rint(values.get("FREQSEL", 1)) == setup
                 for place, window in windows.items():
-                    by_hand = _split(cube[taken, place, self.selection.channels], self.hands)
-                    raw = Correlations(names, uvw[taken], (first == second)[taken], *by_hand)
+                    by_hand = _split(cube[taken, place, window.channels], self.hands)
+                    raw = Correlations(names, time[taken], uvw[taken], (first == second)[taken], *by_hand)
                     add_stokes_i(reading, raw, self.fields[key], window, self.telescope, self.selection)
         return reading
 

@@ -128,9 +128,15 @@ def read_antennas(hdus: fits.HDUList) -> dict[int, str]:
 
 def read_telescope(hdus: fits.HDUList) -> Telescope:
     name, table = _text(hdus[0].header.get("TELESCOP", "")), aips_table(hdus, "AN")
-    stated = table["DIAMETER"] if table is not None and "DIAMETER" in table.names else np.zeros(0)
-    dishes = np.sort(stated[stated > 0])
-    return Telescope(name, float(dishes[len(dishes) // 2]) if len(dishes) else _DISHES.get(name.upper()))
+    diameters = np.array([_DISHES.get(name.upper(), 0)])
+    if table is None or not len(table):
+        return Telescope.of(name, diameters, None)
+    if "DIAMETER" in table.names and np.any(table["DIAMETER"] > 0):
+        diameters = table["DIAMETER"]
+    site = np.array([float(hdus["AIPS AN"].header.get(f"ARRAY{axis}") or 0) for axis in "XYZ"])
+    if not site.any() and "STABXYZ" in table.names:  # Without an origin, the positions are geocentric.
+        site = table["STABXYZ"].mean(axis=0)
+    return Telescope.of(name, diameters, site)
 
 
 def read_scan_starts(hdus: fits.HDUList) -> Array | None:

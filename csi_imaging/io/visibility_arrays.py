@@ -61,15 +61,18 @@ class ArraySource:
         centre = Direction.of(parse_coordinates(given.center, name="center"), Equator())
         self.field, self.telescope = Field(0, "", centre, centre), Telescope(dish=given.dish_diameter)
         widths = np.gradient(frequencies) if len(frequencies) > 1 else np.zeros(len(frequencies))
-        window = select_channels(Window(name, 0, frequencies, widths, None), selection.channels)
+        window = select_channels(Window(name, 0, frequencies, widths, None), selection)
         if window is None:
             raise InputError("The arrays do not have those channels", f"Choose within 0:{len(frequencies)}")
         self.window, self.spans = window, row_spans(*shape)
 
     def read(self, rows: range) -> Reading:
-        taken, reading = (slice(rows.start, rows.stop), self.selection.channels), Reading()
+        taken, reading = (slice(rows.start, rows.stop), self.window.channels), Reading()
         values, never = self.values[taken], np.zeros((len(rows), 1), bool)
-        raw = Correlations(["I"], self.uvw[taken[0]], never[:, 0], [values], [self.weights[taken]], [never])
+        times = np.full(len(rows), np.nan)
+        raw = Correlations(
+            ["I"], times, self.uvw[taken[0]], never[:, 0], [values], [self.weights[taken]], [never]
+        )
         add_stokes_i(reading, raw, self.field, self.window, self.telescope, self.selection)
         return reading
 

@@ -87,7 +87,7 @@ def observe(
         rows = np.flatnonzero(field_ids == field.id)
         uvw[rows], ones = tracks.uvw(field.centre, rows), np.ones((len(rows), len(frequencies)))
         # Unit visibilities come back as the phase that moves them to the grid's centre.
-        moved = samples_of([Chunk(field, window, telescope, uvw[rows], ones, ones)], grid)
+        moved = samples_of([Chunk(field, window, telescope, tracks.times[rows], uvw[rows], ones, ones)], grid)
         pattern = DishPattern(width)
         seen = fourier.predict(moved.uvw, sky * pattern.on(grid, field.pointing))
         for east, north, flux in () if sources is None else sources:

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, overload
 
 import numpy as np
 
-from csi_imaging.data.labels import JY_PER_PIXEL, Beam
+from csi_imaging.data.labels import JY_PER_PIXEL, Band, Beam
+from csi_imaging.data.observation import Observation
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.joint import JointLikelihood
@@ -19,15 +20,16 @@ from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
 from csi_imaging.instruments.interferometer.weighting import Weighting
 from csi_imaging.io.observations import Inputs, listed
 from csi_imaging.journal import note
-from csi_imaging.products.result import ImageSet, Result
+from csi_imaging.products.result import Cube, ImageSet, Result
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
 from csi_imaging.workflows import radio_checks as checks
 from csi_imaging.workflows import radio_options as parse
+from csi_imaging.workflows.radio_cube import SpectralAxis, image_planes
 from csi_imaging.workflows.radio_images import BeamImage, beam_card
 from csi_imaging.workflows.radio_memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
 from csi_imaging.workflows.radio_options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
-from csi_imaging.workflows.radio_setup import details_of, labels_of, set_up
+from csi_imaging.workflows.radio_setup import details_of, for_part, labels_of, set_up
 from csi_imaging.workflows.run import Run
 
 # Radians, rms over the baselines at the image's corner. Less moves no pixel by 1% of the peak.
@@ -60,22 +62,41 @@ def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
         east, north = array.grid.offsets()
         note(f"Peak: {pixels.max():.4g} Jy/beam at {array.grid.direction(east[0, x], north[y, 0])}")
         details = details_of(array, beam) | {"w_term": w_term, "peak": pixels.max()}
-        return run.images(
-            array.grid.geometry, labels=labels_of(array, beam, {}), images=images, details=details
-        )
+        labels = labels_of(array, array.observation.survey.band, beam, {})
+        return run.images(array.grid.geometry, labels=labels, images=images, details=details)
 
 
-def image_visibilities(vis: Inputs, **options: Unpack[RadioOptions]) -> Result:
+@overload
+def image_visibilities(
+    vis: Inputs, *, channels_out: None = None, **options: Unpack[RadioOptions]
+) -> Result: ...
+@overload
+def image_visibilities(
+    vis: Inputs, *, channels_out: int, **options: Unpack[RadioOptions]
+) -> Result | Cube: ...
+def image_visibilities(
+    vis: Inputs, *, channels_out: int | None = None, **options: Unpack[RadioOptions]
+) -> Result | Cube:
     """The sky in Jy/pixel with its errors, from a Measurement Set, UVFITS, `Visibilities`, or a list of them.
 
     The options are the flags of ``csi-imaging radio`` with underscores, such as
     ``image_visibilities("obs.ms", size=256, scale="0.03arcsec", uv_range=":400klambda")``.
     Whatever is left out comes from the data. Bad input raises `InputError`.
+
+    With `channels_out` above 1 the result is a cube, whose `planes` are one result each.
     """
-    with Run("radio", _arguments(vis, options, ImagingOptions, SkyOptions), options) as run:
-        plan = _Plan.of(options, run)
-        array = set_up(vis, options, run.threads, solver_bytes_a_pixel(run.settings.samples, run.threads))
-        return plan.reconstruct(run, array)
+    arguments = _arguments(vis, options, ImagingOptions, SkyOptions) | {"channels_out": channels_out}
+    with Run("radio", arguments, options) as run:
+        axis, plan = SpectralAxis.of(channels_out, options), _Plan.of(options, run)
+        memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
+        array = set_up(vis, options, run.threads, memory)
+        if axis.planes is None:
+            return plan.reconstruct(run, array, axis.labelled(array.observation.survey.band))
+
+        def plane(part: Observation, band: Band, neighbour: Result | None) -> Result:
+            return plan.reconstruct(run, for_part(array, part, options), band)
+
+        return image_planes(listed(vis), array.observation, axis, plane)
 
 
 @dataclass(frozen=True)
@@ -113,7 +134,7 @@ class _Plan:
             single_dish,
         )
 
-    def reconstruct(self, run: Run, array: Interferometer) -> Result:
+    def reconstruct(self, run: Run, array: Interferometer, band: Band) -> Result:
         grid = array.grid
         further = self._short_spacings(array)
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term)
@@ -139,7 +160,7 @@ class _Plan:
             posterior,
             geometry,
             unit=JY_PER_PIXEL,
-            labels=labels_of(array, beam, beam_card(array.has_beam)),
+            labels=labels_of(array, band, beam, beam_card(array.has_beam)),
             images=dirty.as_dirty() | residual.as_residual(model, beam),
             plots=checks.plots_of(samples, predicted),
             details=details,

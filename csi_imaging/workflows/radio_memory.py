@@ -14,8 +14,8 @@ DIRTY_BYTES_A_PIXEL = 600
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def solver_bytes_a_pixel(samples: int, threads: int) -> float:
-    return 900 + 24 * samples + 150 * min(threads, samples)
+def solver_bytes_a_pixel(samples: int, threads: int, planes: int) -> float:
+    return 700 + planes * (200 + 24 * samples) + 150 * min(threads, samples)
 
 
 def usable_memory() -> float:

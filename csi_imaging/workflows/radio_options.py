@@ -62,6 +62,8 @@ class SkyOptions(TypedDict, total=False):
     total_flux: str | tuple[QuantityLike, QuantityLike]
     single_dish: str | os.PathLike[str]
     single_dish_noise: QuantityLike
+    rest_frequency: QuantityLike
+    velocities: bool
 
 
 class RadioOptions(ImagingOptions, SkyOptions, RunOptions, total=False):

@@ -2,19 +2,19 @@
 
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from csi_imaging.data.directions import Direction
-from csi_imaging.data.labels import Beam, Cards, Labels
+from csi_imaging.data.labels import Band, Beam, Cards, Labels
 from csi_imaging.data.observation import Observation
 from csi_imaging.data.survey import Survey
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.auto_grid import choose_grid
-from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.pointings import (
     Aim,
     aims_of,
@@ -25,7 +25,7 @@ from csi_imaging.instruments.interferometer.pointings import (
 from csi_imaging.instruments.interferometer.primary_beam import DishPattern, ImagePattern, Pattern, dish_width
 from csi_imaging.io.observations import Inputs, describe_dropped, read_observation
 from csi_imaging.io.row_selection import listing
-from csi_imaging.journal import note
+from csi_imaging.journal import note, warn
 from csi_imaging.quantities import format_angle, parse_angle, parse_coordinates, parse_size
 from csi_imaging.wording import count
 from csi_imaging.workflows.radio_memory import check_memory
@@ -60,19 +60,24 @@ def set_up(vis: Inputs, options: ImagingOptions, threads: int, bytes_a_pixel: fl
         f"{format_angle(max(grid.shape) * grid.scale, 3)} across, centred on {centre}"
     )
     check_memory(grid.shape, bytes_a_pixel, announce=True)
-    return on_grid(observation, grid, patterns(aims), threads)
-
-
-def on_grid(observation: Observation, grid: Grid, pattern_of: PatternOf, threads: int) -> Interferometer:
-    aims = aims_of(observation.survey)
+    pattern_of = patterns(aims)
     array = Interferometer(observation, grid, pointings_on(grid, aims, pattern_of), threads)
     if array.has_beam:
         pattern = pattern_of(aims[0])
         kind = "from the image"
         if isinstance(pattern, DishPattern):
             kind = f"{'Gaussian' if pattern.gaussian else 'Airy'}, {format_angle(pattern.width, 3)} wide"
+            if any(aim.telescope.mixed for aim in aims):
+                warn("The dishes differ in size, and all are given the median one's primary beam.")
         note(f"Primary beam: {kind}" + (f"; a mosaic of {len(array.pointings)} pointings" * (len(aims) > 1)))
     return array
+
+
+def for_part(whole: Interferometer, part: Observation, options: ImagingOptions) -> Interferometer:
+    """Some of the channels on the same grid, with the beams of their own frequency."""
+    aims = aims_of(part.survey)
+    pointings = pointings_on(whole.grid, aims, _patterns(options.get("primary_beam") or "auto")(aims))
+    return replace(whole, observation=part, pointings=pointings)
 
 
 def _say_what_was_read(observation: Observation) -> None:
@@ -149,7 +154,7 @@ def _dish_patterns(aims: list[Aim], kind: str, width: float | None) -> PatternOf
     return lambda aim: patterns.get(aim)
 
 
-def labels_of(array: Interferometer, beam: Beam, cards: Cards) -> Labels:
+def labels_of(array: Interferometer, band: Band, beam: Beam, cards: Cards) -> Labels:
     survey = array.observation.survey
     field, telescope = next(iter(survey.fields))
     dates = sorted(source.date for source in array.observation.sources if source.date)
@@ -157,7 +162,7 @@ def labels_of(array: Interferometer, beam: Beam, cards: Cards) -> Labels:
         source=field.name,
         telescope=telescope.name,
         date=dates[0] if dates else "",
-        band=survey.band,
+        band=band,
         beam=beam,
         cards=cards,
     )

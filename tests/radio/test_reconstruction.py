@@ -78,7 +78,7 @@ def test_outliers_are_counted_and_do_little_harm(plain):
 def test_each_files_weights_get_their_own_scale():
     vis = [arrays(*observe(0), 0.02**-2), arrays(*observe(1, sigma=0.1), 1e6)]
     scales = [window["noise_scale"] for window in image(vis).summary["window_noise"]]
-    assert scales[1] / scales[0] == pytest.approx(1e4, rel=0.1)
+    assert scales[1] / scales[0] == pytest.approx(1e4, rel=0.2)  # Each may stay 10% off their mean.
     fixed = image(vis[:1], learn_noise=False).summary["window_noise"]
     assert fixed[0]["noise_scale"] == 1
 

@@ -1,7 +1,7 @@
 """Quick wide images from a part of the data, to see where the emission lies."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage
@@ -33,12 +33,7 @@ def excerpt(observation: Observation, grid: Grid, size: int, pointing: Pointing 
     for part in chosen:
         for chunk in observation.read(part):
             if pointing is None or (chunk.field, chunk.telescope) in pointing.fields:
-                rows = rng.random(len(chunk.uvw)) < share
-                chunks.append(
-                    replace(
-                        chunk, uvw=chunk.uvw[rows], values=chunk.values[rows], weights=chunk.weights[rows]
-                    )
-                )
+                chunks.append(chunk.rows(rng.random(len(chunk.uvw)) < share))
     return samples_of(chunks, grid)
 
 
