@@ -4,6 +4,8 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Protocol
 
+import numpy as np
+
 from csi_imaging.arrays import Array
 from csi_imaging.data.directions import Direction
 from csi_imaging.quantities import UvRange
