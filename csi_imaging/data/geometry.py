@@ -156,6 +156,11 @@ def tangent_grid(centre: SkyCoord, shape: tuple[int, int], scale: float) -> Flat
     return FlatGeometry(wcs, shape)
 
 
+def first_frame(*frames: BaseCoordinateFrame | None) -> BaseCoordinateFrame | None:
+    """The first that is not None. `or` will not do: astropy's frames are false unless they hold data."""
+    return next((frame for frame in frames if frame is not None), None)
+
+
 def same_frame(first: BaseCoordinateFrame | None, second: BaseCoordinateFrame | None) -> bool:
     return first is second if first is None or second is None else bool(first.is_equivalent_frame(second))
 

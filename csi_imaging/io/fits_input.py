@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import os
+import re
 import tempfile
 import warnings
 import zlib
@@ -41,6 +42,7 @@ def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
     path = Path(path)
     with ExitStack() as stack, warnings.catch_warnings():
         warnings.simplefilter("ignore", AstropyWarning)
+        warnings.simplefilter("ignore", RuntimeWarning)  # numpy's, on values that the readers then drop
         stream = _plain_stream(path, stack)
         try:
             size = stream.seek(0, os.SEEK_END)
@@ -133,6 +135,8 @@ def _check_whole(path: Path, hdus: fits.HDUList, stream: IO[bytes], size: int) -
     """astropy only warns of a file that ends early, and drops an HDU whose header is cut."""
     end = 0
     for hdu in hdus:
+        if any(hdu.header[name] < 0 for name in hdu.header if re.fullmatch(r"NAXIS\d*|[PG]COUNT", name)):
+            raise ValueError("a length is negative")
         place = hdu.fileinfo()
         end = place["datLoc"] + place["datSpan"]
         # The last block's padding may be missing. A tiled image's `size` is the unpacked one.

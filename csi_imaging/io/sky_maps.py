@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
+from astropy.wcs.utils import wcs_to_celestial_frame
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.energy import EnergyAxis
@@ -135,7 +136,7 @@ def _check_size(path: Path, values: int) -> None:
 
 
 def celestial_wcs(header: fits.Header, hdus: fits.HDUList) -> WCS | None:
-    """Of the first two axes. The other axes' cards are dropped first: missions write many that are invalid."""
+    """Of the first two axes. The others' cards are dropped first: missions write many that are invalid."""
     kinds = sorted(str(header.get(f"CTYPE{axis}", ""))[:4] for axis in (1, 2))
     if kinds not in (["DEC-", "RA--"], ["GLAT", "GLON"], ["ELAT", "ELON"]):
         return None
@@ -148,6 +149,7 @@ def celestial_wcs(header: fits.Header, hdus: fits.HDUList) -> WCS | None:
             cards |= {"RADESYS": text} if name.startswith("RADE") else {"EQUINOX": float(text.lstrip("JB"))}
     wcs = WCS(fits.Header(cards), naxis=2)
     wcs.wcs.set()
+    wcs_to_celestial_frame(wcs)  # raises for a frame that astropy does not know
     return wcs
 
 
@@ -191,7 +193,7 @@ def _healpix(
     if index_column is None:
         first = int(table.header.get("FIRSTPIX", 0)) if values.shape[1] < count else 0
         pixels = first + np.arange(values.shape[1])
-        whole = len(pixels) == count or table.header.get("LASTPIX") == first + len(pixels) - 1
+        whole = len(pixels) == count or table.header.get("OBJECT") == "PARTIAL"
     else:
         pixels, whole = np.array(table.data.field(index_column), np.int64).ravel(), True
     if not (whole and nside > 0 and len(pixels) and pixels.min() >= 0 and pixels.max() < count):

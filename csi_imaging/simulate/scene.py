@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import ICRS
+from astropy.coordinates import ICRS, Galactic
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import BareGrid, FlatGeometry, HealpixGeometry, tangent_grid
+from csi_imaging.data.geometry import BareGrid, FlatGeometry, HealpixGeometry, same_frame, tangent_grid
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.regrid import resampled
 from csi_imaging.io.atomic import staging
@@ -72,7 +72,9 @@ def scene(image: Any, size: Any, scale: Any, nside: int | None, center: Any) -> 
         own = flat(values.shape)
     elif isinstance(own, HealpixGeometry) and own.frame is None:
         own = HealpixGeometry(own.nside, ICRS())
-    grid = HealpixGeometry(nside, own.frame if own.frame.name == "galactic" else ICRS()) if nside else own  # type: ignore[union-attr]
+    grid = (
+        HealpixGeometry(nside, own.frame if same_frame(own.frame, Galactic()) else ICRS()) if nside else own
+    )
     check_size(grid, samples=0)
     return grid, np.nan_to_num(resampled(values, own, grid, str(image)))
 

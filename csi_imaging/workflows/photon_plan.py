@@ -14,7 +14,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.energy import EnergyBand, format_energy
 from csi_imaging.data.events import EventList
 from csi_imaging.data.gadf import RunResponses
-from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry, directions
+from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry, directions, first_frame
 from csi_imaging.data.intervals import Intervals
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
@@ -181,7 +181,9 @@ def choose_grid(plans: Sequence[Plan], request: GridRequest, centre: Any) -> Gri
     base = _base(plans)
     binned = any(isinstance(plan.source, SkyMap) for plan in plans)
     if centre is not None:
-        frame = request.frame or (base.grid.frame if base and isinstance(base.grid, FlatGeometry) else ICRS())
+        frame = first_frame(
+            request.frame, base.grid.frame if base and isinstance(base.grid, FlatGeometry) else ICRS()
+        )
         request = replace(request, centre=parse_coordinates(centre, frame))
     if request.nside and request.is_flat:
         raise InputError(
@@ -201,7 +203,7 @@ def choose_grid(plans: Sequence[Plan], request: GridRequest, centre: Any) -> Gri
         check_frames(base, HealpixGeometry(1, ICRS()), FRAME_FLAG)
     if request.nside or (sphere and binned and not request.is_flat):
         nside = request.nside or (sphere.nside if sphere else 0)
-        return HealpixGeometry(nside, request.frame or (sphere.frame if sphere else _events_frame(plans)))
+        return HealpixGeometry(nside, _sphere_frame(plans, request, sphere))
     if binned:
         raise InputError(
             "A HEALPix count map cannot be imaged on a flat grid", "Leave out --center, --size and --scale"
@@ -209,9 +211,11 @@ def choose_grid(plans: Sequence[Plan], request: GridRequest, centre: Any) -> Gri
     return _from_events(plans, request, sphere)
 
 
-def _events_frame(plans: Sequence[Plan]) -> BaseCoordinateFrame:
+def _sphere_frame(
+    plans: Sequence[Plan], request: GridRequest, default: HealpixGeometry | None
+) -> BaseCoordinateFrame | None:
     own = all(isinstance(plan.source, EventList) and "galactic" in plan.source.columns for plan in plans)
-    return Galactic() if own else ICRS()
+    return first_frame(request.frame, default.frame if default else Galactic() if own else ICRS())
 
 
 def _from_events(plans: Sequence[Plan], request: GridRequest, sphere: HealpixGeometry | None) -> Grid:
@@ -227,7 +231,7 @@ def _from_events(plans: Sequence[Plan], request: GridRequest, sphere: HealpixGeo
                 "The runs point at fields that are far apart",
                 "Give the runs of one field, or --center and --size",
             )
-        frame = request.frame or (sphere.frame if sphere else _events_frame(plans))
+        frame = _sphere_frame(plans, request, sphere)
         return HealpixGeometry(sphere.nside, frame) if sphere else sphere_for(count, frame)
     if sphere and not request.is_flat:
         note(

@@ -61,7 +61,7 @@ def around(
     places: Array, request: GridRequest, *, count: float, resolution: float | None, finest: float = 0.0
 ) -> FlatGeometry:
     """A grid over these ICRS unit vectors, for `count` events behind a PSF of this half-flux radius."""
-    frame = request.frame or ICRS()
+    frame = ICRS() if request.frame is None else request.frame
     if frame.name not in ("icrs", "galactic"):
         raise InputError("A flat image cannot be ecliptic", "Give --frame icrs or galactic, or --nside")
     if request.centre is None and spread(places) > WIDEST:
