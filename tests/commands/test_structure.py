@@ -1,0 +1,92 @@
+"""The promises that the architecture page makes."""
+
+import ast
+import inspect
+import re
+import subprocess
+import sys
+
+from made_up import FIXTURES, ROOT
+
+import csi_imaging
+
+PACKAGE = ROOT / "csi_imaging"
+# Each public name, with the parameters that may be given by position. Adding to this is a promise for ever.
+PUBLIC = {
+    "image_visibilities": ["vis"],
+    "dirty_image": ["vis"],
+    "image_photons": ["data"],
+    "image_map": ["data"],
+    "measure": ["result"],
+    "compare": ["result", "images"],
+    "describe": ["path"],
+    "simulate_radio": ["output"],
+    "simulate_photons": ["output"],
+    "simulate_map": ["output"],
+    "solve": ["space", "likelihood", "settings"],
+    "Settings": [],
+    "Result": [],
+    "InputError": ["cause", "cure"],
+    "Visibilities": ["uvw", "frequencies", "values", "weights", "center", "dish_diameter"],
+    "FlatSpace": ["shape", "spacing"],
+    "SphereSpace": ["nside", "lmax"],
+    "Likelihood": [],
+    "Metric": [],
+    "Misfit": ["chi2", "count"],
+}
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_imports_point_one_way():
+    page = (ROOT / "docs/architecture.md").read_text(encoding="utf-8")
+    allowed = {
+        name: {name, *re.findall(r"\w+", row)} for name, row in re.findall(r"(?m)^\| `(\w+)` \|(.*?)\|", page)
+    }
+    assert allowed.keys() == {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__main__.py"}:
+        used = {name.split(".")[1] for name in imports_of(path) if name.startswith("csi_imaging.")}
+        assert used & allowed.keys() <= allowed.get(path.relative_to(PACKAGE).parts[0], set()), path
+
+
+def test_the_solver_knows_no_astronomy_and_nothing_unpickles():
+    for path in PACKAGE.rglob("*.py"):
+        libraries = {name.split(".")[0] for name in imports_of(path)}
+        assert "pickle" not in libraries, path
+        if path.parent.name == "free":
+            assert not libraries & {"astropy", "healpy", "finufft", "casacore"}, path
+
+
+def test_a_radio_run_imports_no_matplotlib(tmp_path):
+    words = [
+        "radio",
+        FIXTURES / "uvfits/obs.uvfits",
+        "--size",
+        "48",
+        "--max-iterations",
+        "1",
+        "-o",
+        tmp_path / "a",
+    ]
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "csi_imaging", *words], capture_output=True, text=True
+    )
+    assert done.returncode == 3 and "PIL" in done.stderr
+    assert "matplotlib" not in done.stderr
+
+
+def test_the_public_api_is_what_was_promised():
+    found = {}
+    for name in csi_imaging.__all__:
+        parameters = inspect.signature(getattr(csi_imaging, name)).parameters.values()
+        found[name] = [each.name for each in parameters if each.kind == each.POSITIONAL_OR_KEYWORD]
+    assert found == PUBLIC
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    assert [name for name in PUBLIC if f"`{name}`" not in page] == []
