@@ -37,6 +37,12 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The headline figures of a result's summary, each with its label."""
     flux = with_error(summary["flux"], summary["flux_std"], summary["flux_unit"])
     rows = [("Mean flux" if "planes" in summary else "Flux", flux)]
+    if summary.get("observed_flux") and not math.isclose(
+        summary["observed_flux"], summary["flux"], rel_tol=1e-3
+    ):
+        # The whole image's flux includes the prior's guess for the pixels that were not.
+        observed = with_error(summary["observed_flux"], summary["observed_flux_std"], summary["flux_unit"])
+        rows.insert(0, ("Flux where observed", observed))
     if isinstance(summary["reduced_chi2"], int | float):
         rows.append(("Reduced χ²", f"{summary['reduced_chi2']:.4g}"))
     if isinstance(summary["noise_scale"], int | float) and summary["noise_scale"] != 1:

@@ -19,7 +19,9 @@ def write_overview(views: Views, summary: Mapping[str, Any], path: Path) -> None
     panels = (*(views.maps[name] for name in names), views.spectrum)
     columns = 3 if panels[0].width < 2 * SQUARE.width and len(panels) > 4 else 2
     left, right = SQUARE.left, columns * panels[0].width - 30
-    figures = "     ".join(f"{label} {typeset(text)}" for label, text in figure_rows(summary)[:2])
+    rows = figure_rows(summary)
+    fit = [row for row in rows if "χ²" in row[0]]
+    figures = "     ".join(f"{label} {typeset(text)}" for label, text in (rows[0], *fit))
     banner = [
         Text(left, 34, one_line(views.title, right // 32), "start", size=24, bold=True),
         Text(left, 64, one_line(views.subtitle, right // 10), "start", size=14, colour=FAINT_INK),

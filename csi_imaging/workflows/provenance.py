@@ -43,7 +43,8 @@ def _marks(value: Any) -> Iterator[bytes]:
     if inputs := inputs_of({"": value} if isinstance(value, str | os.PathLike) else {}):
         yield from _file_marks(inputs[0])
     elif isinstance(value, np.ndarray):
-        yield repr((value.shape, value.dtype, getattr(value, "unit", None))).encode() + value.tobytes()
+        yield repr((value.shape, value.dtype, getattr(value, "unit", None))).encode()
+        yield np.asarray(value).tobytes() + np.ma.getmask(value).tobytes()
     elif isinstance(value, SkyCoord):
         yield value.frame.name.encode() + value.cartesian.xyz.value.tobytes()
     elif isinstance(value, WCS):

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pytest
+from astropy import units as u
 from astropy.io import fits
 from made_up import FIXTURES, cli, contents
 
@@ -102,7 +103,7 @@ def test_the_api_resumes_and_notices_changed_data(tmp_path):
             raise KeyboardInterrupt
 
     data = np.sin(np.arange(60) / 5) + np.random.default_rng(1).normal(0, 0.2, 60)
-    options = {"noise": 0.2, "samples": 2, "checkpoint": tmp_path / "kept", "resume": True}
+    options = {"noise": 0.2 * u.one, "samples": 2, "checkpoint": tmp_path / "kept", "resume": True}
     with pytest.raises(KeyboardInterrupt):
         image_map(data, progress=interrupt, **options)
     with pytest.raises(InputError, match="other inputs"):

@@ -27,7 +27,7 @@ PUBLIC = {
     "Settings": [],
     "Result": [],
     "InputError": ["cause", "cure"],
-    "Visibilities": ["uvw", "frequencies", "values", "weights", "center", "dish_diameter"],
+    "Visibilities": [],
     "FlatSpace": ["shape", "spacing"],
     "SphereSpace": ["nside", "lmax"],
     "Likelihood": [],
