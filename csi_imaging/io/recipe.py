@@ -50,9 +50,9 @@ def read_recipe(path: Path) -> Recipe:
     if UNREADABLE in json.dumps(document, ensure_ascii=False, default=str):
         raise InputError(f"{path} has letters in an unknown code page", "Save it as UTF-8")
     refuse_unknown(document, ("format-version", "defaults", "target"), "key", str(path))
-    if (version := document.get("format-version", FORMAT_VERSION)) != FORMAT_VERSION:
+    if (version := str(document.get("format-version", FORMAT_VERSION))) != str(FORMAT_VERSION):
         raise InputError(
-            f"{path} is in format {version!r}, and this csi-imaging reads format {FORMAT_VERSION}",
+            f"{path} is in format {version}, and this csi-imaging reads format {FORMAT_VERSION}",
             "Upgrade csi-imaging, or correct format_version",
         )
     defaults, targets = document.get("defaults", {}), document.get("target")

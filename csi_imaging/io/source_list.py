@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -13,11 +12,15 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 from csi_imaging.errors import InputError
+from csi_imaging.io.fits_input import is_fits, open_fits
+from csi_imaging.io.headers import column_names, tables
 from csi_imaging.io.text import read_text
 from csi_imaging.quantities import parse_degrees
 
 _CURE = "List one source a line as 'RA, DEC' in ICRS degrees or hh:mm:ss, dd:mm:ss, or name those columns"
 _DECORATION = re.compile(r"[^a-z0-9]|j?2000|icrs|deg(rees)?")
+_NO_SOURCE = re.compile(r"-*|[(\[]?(deg|h:m:s|d:m:s)[)\]]?")  # Blanks, rules and units under a header.
+_LONGEST_LINE = 100_000  # The csv module raises on a longer cell.
 _NAMES = {
     "icrs": ({"ra", "rightascension"}, {"dec", "de", "decl", "declination"}),
     "galactic": ({"glon", "l"}, {"glat", "b"}),
@@ -31,8 +34,7 @@ class _Layout(NamedTuple):
 
 
 def read_source_list(path: Path) -> SkyCoord:
-    is_fits = re.search(r"\.(fits?|fts)(\.gz)?$", path.name, re.IGNORECASE)
-    frame, degrees = _from_fits(path) if is_fits else _from_text(path)
+    frame, degrees = _from_fits(path) if is_fits(path) else _from_text(path)
     if not len(degrees):
         raise InputError(f"{path} lists no sources", "Give --points none to fit none")
     for lon, lat in degrees:
@@ -51,18 +53,13 @@ def _layout(names: Sequence[str]) -> _Layout | None:
 
 
 def _from_fits(path: Path) -> tuple[str, list[tuple[float, float]]]:
-    try:
-        with warnings.catch_warnings(action="ignore"), fits.open(path) as hdus:
-            for hdu in hdus:
-                if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and (
-                    layout := _layout(hdu.columns.names)
-                ):
-                    lon, lat = (_column_degrees(hdu, index, layout) for index in (layout.lon, layout.lat))
-                    return layout.frame, list(zip(lon, lat, strict=True))
-    except (OSError, ValueError, TypeError, EOFError) as error:
-        raise InputError(
-            f"Cannot read the source list {path}: {error}", "Give a FITS table or text"
-        ) from error
+    with open_fits(path) as hdus:
+        if any(hdu.name in ("EVENTS", "STDEVT") for hdu in hdus):
+            raise InputError(f"{path} is an event list", "Give --points a list of sources")
+        for table in tables(hdus):
+            if layout := _layout(column_names(table)):
+                lon, lat = (_column_degrees(table, index, layout) for index in (layout.lon, layout.lat))
+                return layout.frame, list(zip(lon, lat, strict=True))
     raise InputError(f"{path} has no table with RA and DEC, or GLON and GLAT", "Give a list of sources")
 
 
@@ -72,13 +69,17 @@ def _column_degrees(hdu: fits.BinTableHDU, index: int, layout: _Layout) -> list[
     return [factor * parse_degrees(value, hours) for value in hdu.data.field(index)]
 
 
-def _cells(line: str) -> list[str]:
+def _separator(line: str) -> str:
     """A comma separates cells only where nothing else does: otherwise it is a decimal mark."""
     unquoted = re.sub(r'(?<![\d.])"[^"]*"', "", line)
-    separator = next((mark for mark in "\t;|" if mark in unquoted), None)
-    if separator is None and re.fullmatch(r"\s*(\S+ +)?[+-]?\d+,\d+ +[+-]?\d+,\d+( .*)?", line):
-        separator = " "
-    separator = separator or ("," if "," in unquoted else " ")
+    if re.fullmatch(r"\s*(\S+ +)?[+-]?\d+,\d+ +[+-]?\d+,\d+( [^;|]*)?", line):
+        return " "
+    return next((mark for mark in "\t;|," if mark in unquoted), " ")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.expandtabs(1)
     cells = next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True))
     return [re.sub(r"(?<=\d),(?=\d)", ".", cell.strip()) for cell in cells]
 
@@ -103,24 +104,57 @@ def _unnamed_layout(cells: list[str]) -> _Layout:
     return _Layout("icrs", *columns)
 
 
+class _Header(NamedTuple):
+    number: int
+    line: str
+    separator: str
+    width: int
+    layout: _Layout
+
+
+def _header(lines: list[str]) -> _Header | None:
+    """The first line that names the coordinates. A comment may, if it has a word for each column."""
+    for number, line in enumerate(lines, start=1):
+        separator = _separator(line)
+        names = [name for name in _cells(line.lstrip("# "), separator) if name not in ("(deg)", "[deg]")]
+        if layout := _layout(names):
+            first = next(filter(str.strip, map(_uncommented, lines[number:])), "")
+            if not line.lstrip().startswith("#") or len(_cells(first, _separator(first))) == len(names):
+                return _Header(
+                    number, line, _separator(first) if "#" in line else separator, len(names), layout
+                )
+    return None
+
+
+def _uncommented(line: str) -> str:
+    return re.sub(r"^\s*#.*|\s# .*|^sep=.$", "", line)
+
+
+def _read_line(line: str, header: _Header | None) -> tuple[float, float] | None:
+    """None for a line that lists no source. Raises ValueError or IndexError for one that is unclear."""
+    cells = _cells(line, header.separator if header else _separator(line))
+    if all(map(_NO_SOURCE.fullmatch, cells)) or cells[0].lower() in ("total", "sum"):
+        return None
+    if header is None:
+        return _position(cells, _unnamed_layout(cells))
+    if any(cells[header.width :]):  # An unquoted separator has shifted the columns.
+        raise ValueError(cells)
+    units = [cells[header.layout.lon], cells[header.layout.lat]]
+    if line == header.line or all(unit and _NO_SOURCE.fullmatch(unit) for unit in units):
+        return None
+    return _position(cells, header.layout)
+
+
 def _from_text(path: Path) -> tuple[str, list[tuple[float, float]]]:
-    lines = list(enumerate(read_text(path, "a list of sources, auto or none").split("\n"), start=1))
-    layout, width = None, 0
-    try:
-        for number, line in lines:
-            names = [name for name in _cells(line.lstrip("# ")) if not re.fullmatch(r"[(\[].*[)\]]", name)]
-            if layout := _layout(names):
-                lines, width = [entry for entry in lines[number:] if entry[1] != line], len(names)
-                break
-        degrees = []
-        for number, line in lines:  # noqa: B007 (the message below cites it)
-            cells = _cells(re.sub(r"(^|\s)#.*", "", line))
-            if any(cells) and not line.lower().startswith("sep="):
-                if width and any(cells[width:]):  # An unquoted separator has shifted the columns.
-                    raise ValueError(cells)
-                degrees.append(_position(cells, layout or _unnamed_layout(cells)))
-    except (ValueError, IndexError, csv.Error):
-        raise InputError(
-            f"Line {number} of {path}, {line[:80]!r}, is not plainly one position", _CURE
-        ) from None
-    return layout.frame if layout else "icrs", degrees
+    lines = [line[:_LONGEST_LINE] for line in read_text(path, "a list of sources, auto or none").split("\n")]
+    header, degrees = _header(lines), []
+    skipped = header.number if header else 0
+    for number, line in enumerate(lines[skipped:], start=skipped + 1):
+        try:
+            position = _read_line(_uncommented(line), header)
+        except (ValueError, IndexError):
+            raise InputError(
+                f"Line {number} of {path}, {line[:80]!r}, is not plainly one position", _CURE
+            ) from None
+        degrees += [position] if position else []
+    return header.layout.frame if header else "icrs", degrees

@@ -32,6 +32,8 @@ from csi_imaging.products.outputs import bytes_needed
 from csi_imaging.products.result import ImageSet, Record, Result
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
 
+_PIXELS_A_SOURCE = 4  # Each has three unknowns.
+
 
 class RunOptions(TypedDict, total=False):
     """What every reconstruction takes. Those that are fields of `Settings` are explained there."""
@@ -221,6 +223,11 @@ class Run:
         if not inside.all():
             warn(f"{np.sum(~inside)} of the {len(inside)} listed point sources lie outside the image.")
         given = np.unique(positions_of(places[inside], geometry), axis=0)
+        if len(given) > np.prod(geometry.shape) / _PIXELS_A_SOURCE:
+            raise InputError(
+                f"The {len(given):,} listed point sources are more than the image's pixels can tell apart",
+                "List only the brighter ones, or use smaller pixels",
+            )
         return PointSearch(shape, given=given, detect=False)
 
     def _record(self, details: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> Record:

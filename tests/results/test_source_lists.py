@@ -7,6 +7,8 @@ from csi_imaging.io.source_list import read_source_list
 
 EXPECTED = [[82.5, 150.25], [-0.5, 40.0]]
 LISTS = [
+    "# the ra and dec of my sources\n82.5 -0.5\n150.25 40",
+    "Name|RAJ2000|DEJ2000\n |deg|deg\n---|---|---\nA;B|82.5|-0.5\nC #2|150.25|40\nTotal|232.75|39.5",
     "82.5,-0.5\n150.25,40.0",
     "# my sources\n82.5   -0.5  # the bright one\n\n150.25 40\n",
     'name,flux,Dec,RA\nGéminga,1,-0.5,82.5\n"A, B",2,40,150.25\n,,,\n',
@@ -53,6 +55,7 @@ def test_galactic_columns(tmp_path):
         "ra,dec\n82,5,-0,5",
         "ra dec\n1 2\n3",
         "10 95",
+        "RA (rad) DEC (rad)\n1 0.5",
         "1 2\nthree four",
         "\0\0\0\0",
     ],
