@@ -14,6 +14,7 @@ from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.joint import JointLikelihood
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.gridding import grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel
 from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
@@ -137,7 +138,8 @@ class _Plan:
     def reconstruct(self, run: Run, array: Interferometer, band: Band) -> Result:
         grid = array.grid
         further = self._short_spacings(array)
-        stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term)
+        gridded = run.cached(f"gridded-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
+        stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
         likelihood = JointLikelihood([stated, *further]) if further else stated
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
         dirty = BeamImage.beside(stated, self.weighting)

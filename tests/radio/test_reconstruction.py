@@ -75,6 +75,14 @@ def test_outliers_are_counted_and_do_little_harm(plain):
     assert error(image(arrays(uvw, values, 0.02**-2), outliers=False)) > 1.5 * error(plain)
 
 
+def test_one_absurd_value_does_no_harm(plain):
+    uvw, values = observe()
+    values[7] = 1e7
+    result = image(arrays(uvw, values, 0.02**-2))
+    assert result.converged
+    assert error(result) < 1.3 * error(plain)
+
+
 def test_each_files_weights_get_their_own_scale():
     vis = [arrays(*observe(0), 0.02**-2), arrays(*observe(1, sigma=0.1), 1e6)]
     scales = [window["noise_scale"] for window in image(vis).summary["window_noise"]]
@@ -94,6 +102,24 @@ def test_a_revision_restores_the_likelihood():
     assert len(revised.weights.outliers) >= 80
     again = first.restored(revised.revision())
     assert again.energy(1.01 * SKY)[0] == pytest.approx(revised.energy(1.01 * SKY)[0], rel=1e-6)
+
+
+def test_a_resumed_run_grids_nothing_again_and_ends_the_same(tmp_path, monkeypatch):
+    uvw, values = observe()
+    values[::100] += 1
+    vis = arrays(uvw, values, 0.02**-2)
+    whole = image(vis)
+
+    def interrupt(step):
+        if step.iteration == whole.summary["iterations"] - 1:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        image(vis, checkpoint=tmp_path / "state", progress=interrupt)
+    monkeypatch.delattr("csi_imaging.instruments.interferometer.coverage.Coverage.merged")
+    resumed = image(vis, checkpoint=tmp_path / "state", resume=True)
+    assert resumed.summary["outliers"] == whole.summary["outliers"]
+    np.testing.assert_allclose(resumed.model, whole.model, atol=1e-3 * whole.model.max())
 
 
 def test_w_term_switches_itself_on():

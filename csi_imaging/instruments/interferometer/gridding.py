@@ -1,6 +1,6 @@
 """The pass over the data that turns visibilities into images."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -45,6 +45,25 @@ class Spread:
             common = tuple(np.minimum(shape, psf.shape))
             total[_central(shape, common)] += psf[_central(psf.shape, common)]
         return total
+
+
+def packed(residual: Residual, spread: Spread) -> dict[str, Array]:
+    """For a checkpoint."""
+    arrays = {name: np.asarray(value) for name, value in vars(residual).items()}
+    for index, (psf, coverage) in enumerate(zip(spread.psfs, spread.coverages, strict=True)):
+        arrays |= {f"psf{index}": psf, f"uv{index}": coverage.uv, f"cells{index}": coverage.weights}
+    return arrays
+
+
+def unpacked(arrays: Mapping[str, Array]) -> tuple[Residual, Spread]:
+    pointings = range(len(arrays["weights"]))
+    return (
+        Residual(arrays["image"], float(arrays["chi2"]), int(arrays["count"]), arrays["weights"]),
+        Spread(
+            [arrays[f"psf{index}"] for index in pointings],
+            [Coverage(arrays[f"uv{index}"], arrays[f"cells{index}"]) for index in pointings],
+        ),
+    )
 
 
 def _central(shape: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:

@@ -17,7 +17,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.instruments.interferometer.array import Interferometer
-from csi_imaging.instruments.interferometer.gridding import Residual, grid_data
+from csi_imaging.instruments.interferometer.gridding import Residual, Spread, grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.metric import InterferometerMetric
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, reweigh
 
@@ -61,10 +61,14 @@ class InterferometerLikelihood(Likelihood):
 
     @classmethod
     def of(
-        cls, array: Interferometer, noise_model: NoiseModel | None = None, w_term: bool | None = None
+        cls,
+        array: Interferometer,
+        noise_model: NoiseModel | None = None,
+        w_term: bool | None = None,
+        gridded: tuple[Residual, Spread] | None = None,
     ) -> "InterferometerLikelihood":
-        """Grids the data: one pass."""
-        residual, spread = grid_data(array)
+        """Grids the data in one pass, unless that was done before."""
+        residual, spread = gridded or grid_data(array)
         if not residual.chi2:
             raise InputError(
                 "Every visibility is zero", "Choose the column that holds them with --data-column"
@@ -161,16 +165,26 @@ class InterferometerLikelihood(Likelihood):
             "reweightings": np.array(self.reweightings),
             "log": np.array([self._log.seen, self._log.judged]),
         }
-        return arrays if self.anchor is None else arrays | {"anchor": self.anchor}
+        if self.anchor is not None:
+            arrays["anchor"] = self.anchor
+        if self.anchor is not None or self.reweightings:
+            arrays |= packed(self.residual, self.curvature.spread)
+        return arrays
 
     def restored(self, revision: dict[str, Array]) -> "InterferometerLikelihood":
-        likelihood, weights, reweightings = self, self.weights, int(revision["reweightings"])
-        if reweightings:
-            scales = dict(zip(self.array.observation.survey.windows, revision["scales"], strict=False))
-            weights = Reweighting(scales, revision["outliers"], revision["outlier_factors"])
-        if reweightings or "anchor" in revision:
-            likelihood = self._regridded(weights, revision.get("anchor"), reweightings)
-        return replace(likelihood, _log=_Log(*revision["log"]))
+        if "image" not in revision:
+            return replace(self, _log=_Log(*revision["log"]))
+        residual, spread = unpacked(revision)
+        scales = dict(zip(self.array.observation.survey.windows, revision["scales"], strict=False))
+        return replace(
+            self,
+            residual=residual,
+            curvature=InterferometerMetric(self.array, spread, residual.weights),
+            anchor=revision.get("anchor"),
+            weights=Reweighting(scales, revision["outliers"], revision["outlier_factors"]),
+            reweightings=int(revision["reweightings"]),
+            _log=_Log(*revision["log"]),
+        )
 
 
 def _rough_flux(dirty: Residual, psf: Array) -> float:

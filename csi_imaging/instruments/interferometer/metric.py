@@ -16,7 +16,7 @@ _DRAW_ACCURACY = 1e-6
 
 class InterferometerMetric(Metric):
     def __init__(self, array: Interferometer, spread: Spread, weights: Array) -> None:
-        self.array, self.coverages = array, spread.coverages
+        self.array, self.spread, self.coverages = array, spread, spread.coverages
         self.psf = spread.psf(array.grid.shape)
         self.convolutions = [Convolution(psf) for psf in spread.psfs]
         if array.has_beam:
