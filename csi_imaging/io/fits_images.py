@@ -4,6 +4,7 @@ import math
 import os
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from astropy.io import fits
@@ -27,7 +28,8 @@ def printable(text: str) -> str:
     return "".join(c if " " <= c <= "~" else c.encode("unicode_escape").decode() for c in text)
 
 
-def _card(keyword: str, value: str | bool | int | float, comment: str) -> fits.Card:
+@lru_cache(maxsize=256, typed=True)  # A result repeats its cards in a dozen files.
+def _card(keyword: str, value: str | bool | int | float, comment: str) -> str:
     """Cut to one line, since older readers do not follow continued cards."""
     if isinstance(value, str):
         # astropy takes a quote before a slash for the end of the value, even when it is doubled.
@@ -36,12 +38,12 @@ def _card(keyword: str, value: str | bool | int | float, comment: str) -> fits.C
             value = value[:-1]
     elif not math.isfinite(value):
         value = str(value)
-    room = fits.Card.length - max(30, len(fits.Card(keyword, value).image.rstrip())) - len(" / ")
-    return fits.Card(keyword, value, printable(comment)[: max(room, 0)])
+    card = fits.Card(keyword, value).image.rstrip().ljust(30)
+    return (f"{card} / {printable(comment)}" if comment else card).ljust(fits.Card.length)[: fits.Card.length]
 
 
 def header_of(cards: Cards) -> fits.Header:
-    return fits.Header([_card(keyword, *entry) for keyword, entry in cards.items()])
+    return fits.Header.fromstring("".join(_card(keyword, *entry) for keyword, entry in cards.items()))
 
 
 def label_cards(labels: Labels) -> Cards:

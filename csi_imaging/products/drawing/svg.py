@@ -1,61 +1,55 @@
-"""A panel as SVG, to stand inside a page."""
+"""A panel as SVG, to stand inside a page. Its title and texts are escaped."""
 
 import base64
 import io
 
-from markupsafe import Markup
+from markupsafe import Markup, escape
 
 from csi_imaging.arrays import Array
 from csi_imaging.products.drawing.marks import Dots, Line, Mark, Panel, Raster, Text
 
-# Markup.format escapes every value that it is given.
-_PANEL = Markup('<svg viewBox="0 0 {0.width} {0.height}" role="img" aria-label="{0.title}">{1}</svg>')
-_RASTER = Markup(
-    '<image x="{0.left}" y="{0.top}" width="{0.width}" height="{0.height}" preserveAspectRatio="none" '
-    'image-rendering="{1}" href="data:image/png;base64,{2}"/>'
-)
-_TEXT = Markup(
-    '<text transform="translate({0.x:.1f} {0.y:.1f}) rotate({1})" text-anchor="{0.anchor}" dy=".35em" '
-    'font-size="{0.size}" font-weight="{2}" fill="{0.colour}">{0.text}</text>'
-)
-_STROKE = Markup(
-    '<path d="{1}" fill="none" stroke="{0.colour}" stroke-width="{2}" opacity="{0.opacity}" '
-    'stroke-linecap="round" stroke-linejoin="round"/>'
-)
-_FILL = Markup('<path d="{1}" fill="{0.colour}" opacity="{0.opacity}"/>')
+
+def _raster(mark: Raster) -> str:
+    buffer, box = io.BytesIO(), mark.box
+    mark.image.save(buffer, "PNG", compress_level=1)
+    return (
+        f'<image x="{box.left}" y="{box.top}" width="{box.width}" height="{box.height}" '
+        f'preserveAspectRatio="none" image-rendering="{"pixelated" if mark.image.width <= box.width else "auto"}" '
+        f'href="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"/>'
+    )
+
+
+def _text(mark: Text) -> str:
+    return (
+        f'<text transform="translate({mark.x:.1f} {mark.y:.1f}) rotate({0 if mark.upright else -90})" '
+        f'text-anchor="{mark.anchor}" dy=".35em" font-size="{mark.size}" fill="{mark.colour}" '
+        f'font-weight="{"bold" if mark.bold else "normal"}">{escape(mark.text)}</text>'
+    )
 
 
 def _pairs(points: Array) -> list[str]:
     return [f"{x:.1f} {y:.1f}" for x, y in points.tolist()]
 
 
-def _raster(mark: Raster) -> Markup:
-    buffer = io.BytesIO()
-    mark.image.save(buffer, "PNG", compress_level=1)
-    rendering = "pixelated" if mark.image.width <= mark.box.width else "auto"
-    return _RASTER.format(mark.box, rendering, base64.b64encode(buffer.getvalue()).decode())
+def _path(mark: Line | Dots) -> str:
+    if isinstance(mark, Line):
+        path, width = "M" + "L".join(_pairs(mark.points)), mark.width
+    else:
+        r = mark.radius  # A solid dot is a line of no length with round ends.
+        shape = f"m{-r} 0a{r} {r} 0 1 0 {2 * r} 0a{r} {r} 0 1 0 {-2 * r} 0" if mark.hollow else "h0"
+        path, width = "".join(f"M{pair}{shape}" for pair in _pairs(mark.points)), 1 if mark.hollow else 2 * r
+    paint = f'fill="none" stroke="{mark.colour}" stroke-width="{width}"' if width else f'fill="{mark.colour}"'
+    return f'<path d="{path}" {paint} opacity="{mark.opacity}"/>'
 
 
-def _dots(mark: Dots) -> Markup:
-    r = mark.radius
-    shape = f"m{-r} 0a{r} {r} 0 1 0 {2 * r} 0a{r} {r} 0 1 0 {-2 * r} 0" if mark.hollow else "h0"
-    path = "".join(f"M{pair}{shape}" for pair in _pairs(mark.points))
-    return _STROKE.format(mark, path, 1 if mark.hollow else 2 * r)
-
-
-def _element(mark: Mark) -> Markup:
-    match mark:
-        case Raster():
-            return _raster(mark)
-        case Dots():
-            return _dots(mark)
-        case Text():
-            return _TEXT.format(mark, 0 if mark.upright else -90, "bold" if mark.bold else "normal")
-        case Line():
-            return (_STROKE if mark.width else _FILL).format(
-                mark, "M" + "L".join(_pairs(mark.points)), mark.width
-            )
+def _element(mark: Mark) -> str:
+    if isinstance(mark, Raster):
+        return _raster(mark)
+    return _text(mark) if isinstance(mark, Text) else _path(mark)
 
 
 def svg(panel: Panel) -> Markup:
-    return _PANEL.format(panel, Markup().join(map(_element, panel.marks)))
+    return Markup(
+        f'<svg viewBox="0 0 {panel.width} {panel.height}" role="img" aria-label="{escape(panel.title)}" '
+        f'stroke-linecap="round" stroke-linejoin="round">{"".join(map(_element, panel.marks))}</svg>'
+    )
