@@ -55,6 +55,8 @@ class Survey:
     """Projected baselines in wavelengths."""
     reach: float = 0.0
     """The largest |u| or |v|."""
+    wildest: float = 0.0
+    """The largest weight · |V|² over the median one near it."""
     moments: Array = field(default_factory=lambda: np.zeros(3))
     """Σ weight · (u², v², w²)."""
     ring_weight: Array = field(default_factory=_rings)
@@ -84,6 +86,10 @@ class Survey:
         self.longest = max(self.longest, float(np.max(metres * highest)))
         self.reach = max(self.reach, float(np.max(np.abs(chunk.uvw[:, :2]).max(axis=1) * highest)))
         self.moments += (chunk.weights @ scales**2) @ chunk.uvw**2
+
+        sizes = np.abs(chunk.values[used]) * np.sqrt(chunk.weights[used])
+        if typical := float(np.median(sizes[:: len(sizes) // 2000 | 1])):
+            self.wildest = max(self.wildest, min(float(sizes.max()) / typical, 1e30) ** 2)
 
         size = len(self.ring_weight)
         ring = (np.searchsorted(RING_EDGES, metres * scales.mean()) - 1).clip(0, size - 1)

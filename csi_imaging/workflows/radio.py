@@ -140,7 +140,7 @@ class _Plan:
         further = self._short_spacings(array)
         gridded = run.cached(f"gridded-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
-        likelihood = JointLikelihood([stated, *further]) if further else stated
+        likelihood = JointLikelihood([stated.screened(), *further]) if further else stated.screened()
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
         dirty = BeamImage.beside(stated, self.weighting)
         space, geometry = FlatSpace(grid.shape, grid.scale), grid.geometry

@@ -30,6 +30,8 @@ _MOST_REWEIGHTINGS = 4  # Samples near the outliers' threshold could change side
 _W_TERM_MATTERS = 1.0
 _ANCHOR_IS_STALE = 0.5
 _MAJOR_CYCLE_ACCURACY = 1e-7
+# In weight · |V|² over its median. The short baselines of a resolved source stay well below this.
+_ABSURD = 1e6
 # The solver divides by χ², which rounding could take to zero for data without noise.
 _CHI2_FLOOR = 1e-12
 
@@ -77,6 +79,17 @@ class InterferometerLikelihood(Likelihood):
         return cls(
             array, residual, metric, _rough_flux(residual, metric.psf), noise_model or NoiseModel(), w_term
         )
+
+    def screened(self) -> "InterferometerLikelihood":
+        """Without the values that no sky explains. One of them would set the fit's start and its noise."""
+        if not self.noise_model.outliers or self.array.observation.survey.wildest < _ABSURD:
+            return self
+        empty, only_outliers = np.zeros(self.array.grid.shape), NoiseModel(window_scales=False)
+        weights = reweigh(self.array, self.weights, empty, False, only_outliers, _ABSURD / 20)
+        if weights is self.weights:
+            return self
+        calm = self._regridded(weights, None, 1)
+        return replace(calm, rough_flux=_rough_flux(calm.residual, calm.curvature.psf))
 
     def energy(self, sky: Array) -> tuple[float, Array]:
         change = sky if self.anchor is None else sky - self.anchor

@@ -18,6 +18,7 @@ _MEDIAN_SAMPLE = 5000
 # A window's scale moves only if its variance is off by this factor and by four standard errors.
 _SCALE_STEP = 1.1
 _WORTH_REGRIDDING = 0.02  # The change of χ² for which outliers are worth a pass over the data.
+_WORTH_ACQUITTING = 0.002  # The same for the share of the data that are outliers no longer.
 _ACCURACY = 1e-7
 
 
@@ -79,7 +80,10 @@ def reweigh(
 
     before = np.array([present.scales.get(window, 1.0) for window in windows])
     after = _scales(before, counts, squares) if model.window_scales else before
-    if after is before and abs(before @ squares - present_chi2) <= _WORTH_REGRIDDING * present_chi2:
+    same_chi2 = abs(before @ squares - present_chi2) <= _WORTH_REGRIDDING * present_chi2
+    # An early, poor fit may have taken sound data for outliers.
+    acquitted = len(present.outliers) - sum(map(len, places))
+    if after is before and same_chi2 and acquitted <= _WORTH_ACQUITTING * counts.sum():
         return present
     scales = dict(zip(windows, after.tolist(), strict=True)) if np.any(after != 1) else {}
     return Reweighting(scales, np.concatenate(places), np.concatenate(factors))
