@@ -12,9 +12,10 @@ from csi_imaging.products.drawing.marks import Dots, Line, Mark, Panel, Raster, 
 def _raster(mark: Raster) -> str:
     buffer, box = io.BytesIO(), mark.box
     mark.image.save(buffer, "PNG", compress_level=1)
+    rendering = "pixelated" if mark.image.width <= box.width else "auto"
     return (
         f'<image x="{box.left}" y="{box.top}" width="{box.width}" height="{box.height}" '
-        f'preserveAspectRatio="none" image-rendering="{"pixelated" if mark.image.width <= box.width else "auto"}" '
+        f'preserveAspectRatio="none" image-rendering="{rendering}" '
         f'href="data:image/png;base64,{base64.b64encode(buffer.getvalue()).decode()}"/>'
     )
 
