@@ -69,6 +69,7 @@ class MeasurementSet:
     def read(self, rows: range) -> Reading:
         reading = Reading(notes={f"Using the column {self.column}"} if len(self.columns) > 1 else set())
         with ms_tables.opened(self.path) as table:
+            ms_tables.widen_caches(table)
             description, field, time, scan, first, second = (
                 table.getcol(name, rows.start, len(rows))
                 for name in ("DATA_DESC_ID", "FIELD_ID", "TIME", "SCAN_NUMBER", "ANTENNA1", "ANTENNA2")

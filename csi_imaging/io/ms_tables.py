@@ -24,6 +24,7 @@ _EQUATORS = {
     "B1950": Equator("FK4", 1950.0),
     "B1950_VLA": Equator("FK4", 1950.0),
 }
+_BUCKET_CACHE = 8 * 2**20
 # For a column of frame codes that comes without its own list of them.
 _FRAME_CODES = {0: "J2000", 4: "B1950", 5: "B1950_VLA", 21: "ICRS"}
 
@@ -59,6 +60,13 @@ def opened(path: Path, subtable: str | None = None) -> Iterator[Any]:
             f"{path} cannot be read as a Measurement Set ({str(error).strip()})",
             "Check that it was copied whole, with all its subtables",
         ) from None
+
+
+def widen_caches(table: Any) -> None:
+    """The standard storage keeps a row's columns in one bucket, and by default reads it anew for each."""
+    for manager in table.getdminfo().values():
+        if manager["TYPE"] == "StandardStMan" and (size := manager["SPEC"].get("BUCKETSIZE")):
+            table.setdmprop(manager["COLUMNS"][0], {"MaxCacheSize": max(2, _BUCKET_CACHE // size)})
 
 
 def read_names(path: Path, subtable: str) -> dict[int, str]:

@@ -83,6 +83,13 @@ def test_one_absurd_value_does_no_harm(plain):
     assert error(result) < 1.3 * error(plain)
 
 
+def test_bright_short_baselines_are_not_taken_for_outliers():
+    sky = blob(SHAPE, 20, 20, 4)
+    result = image(arrays(*observe(sky=sky, sigma=3e-4), 3e-4**-2))
+    assert result.summary["outliers"] < 10
+    assert result.flux == pytest.approx(1, rel=0.002)
+
+
 def test_each_files_weights_get_their_own_scale():
     vis = [arrays(*observe(0), 0.02**-2), arrays(*observe(1, sigma=0.1), 1e6)]
     scales = [window["noise_scale"] for window in image(vis).summary["window_noise"]]
