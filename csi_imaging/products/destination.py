@@ -123,12 +123,14 @@ class Destination:
                 "Make room, choose another folder with -o, or ask for fewer pixels or samples",
             )
 
+    def sweep(self) -> None:
+        sweep(self.path(SUMMARY).parent, glob.escape(self.path(SUMMARY).name))
+
     @contextmanager
     def writing(self, inputs: Iterable[Path] = ()) -> Iterator[Path]:
         """A folder to write every part into. Only when all are there do they replace an earlier result."""
-        summary = self.path(SUMMARY)
-        sweep(summary.parent, glob.escape(summary.name))
-        with staging(summary) as folder:
+        self.sweep()
+        with staging(self.path(SUMMARY)) as folder:
             yield folder
             if SUMMARY in self.parts:
                 self._retire(inputs)

@@ -122,7 +122,10 @@ class Run:
         if destination:
             destination.admit(self._inputs, self._id)
             if destination.resume and destination.is_finished(self._id):
-                Checkpoint(destination.checkpoint, self._id).discard()
+                # A kill just after the last file appeared leaves these behind.
+                destination.sweep()
+                if not (left := Checkpoint(destination.checkpoint, self._id)).is_foreign():
+                    left.discard()
                 raise AlreadyFinished
             if "model.fits" in destination.parts:
                 self._open_checkpoint(destination.checkpoint, destination.resume, destination.overwrite)
