@@ -1,11 +1,31 @@
-"""The linear solver."""
+"""The linear solver: conjugate gradient that keeps its directions conjugate, and can reuse them."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import eigh_tridiagonal
 
 from csi_imaging.arrays import Array
+
+Operator = Callable[[Array], Array]
+
+# A bright compact source gives the preconditioned operator a few huge eigenvalues, which round-off
+# brings back again and again. Projecting out the earlier directions saves up to four fifths of the steps.
+KEPT_BYTES, KEPT_LEAST = 2**28, 16
+SOFT, STIFF = 0.5, 25.0  # eigenvalues outside this range are the ones that slow a solve down
+GUARD = 30.0  # the two estimates of the error may each be off by this factor, but seldom both
+
+
+@dataclass(frozen=True)
+class Subspace:
+    """Rows p with p†Ap = 1 that are conjugate to each other, and their images Ap."""
+
+    directions: Array
+    images: Array
+
+    def conjugated(self, vector: Array) -> Array:
+        return vector - (self.images @ vector) @ self.directions
 
 
 @dataclass(frozen=True)
@@ -13,41 +33,81 @@ class Solution:
     vector: Array
     converged: bool
     applications: int
+    troublesome: Subspace | None = None
+    """Directions that later solves with this operator do well to take out first."""
 
 
 def conjugate_gradient(
-    apply: Callable[[Array], Array],
+    apply: Operator,
     source: Array,
-    precondition: Callable[[Array], Array],
+    precondition: Operator,
     *,
     relative: float = 0.0,
     absolute: float = 0.0,
     limit: int,
+    known: Subspace | None = None,
+    recycle: bool = False,
 ) -> Solution:
-    """Solve apply(x) = source from x = 0, in single precision.
+    """Solve A x = source, in single precision.
 
-    It stops on r†Pr, for the residual r and the preconditioner P. With P near the posterior's
-    covariance, that is the squared error in standard deviations, summed over modes. It must
-    fall under `absolute`, or by the factor `relative`².
+    For a posterior precision A, the error (x − x*)† A (x − x*) is in squared standard deviations.
+    It must fall under `absolute`, or under `relative` times x†Ax. Each step lowers it by a known
+    amount, so the last steps' sum estimates it.
     """
     size = float(np.abs(source).max())
     if not 0 < size < np.inf:
         return Solution(np.zeros_like(source), size == 0, 0)
     residual = (source / size).astype(np.float32)  # of order one, so that no product overflows
-    solution, direction = np.zeros_like(residual), precondition(residual)
-    error = float(residual @ direction)
-    goal = max(relative**2 * error, absolute / size**2)
-    count = 0
-    while error > goal and count < limit:
+    solution, direction = np.zeros_like(residual), np.zeros_like(residual)
+    room = min(limit, max(KEPT_LEAST, KEPT_BYTES // (2 * residual.nbytes)))
+    directions, images = np.empty((2, room, len(residual)), np.float32)
+    converged, gained = False, 0.0
+    errors: list[float] = []
+    lengths: list[float] = []
+    while True:
+        count = len(lengths)
+        subspaces = [] if known is None else [known]
+        subspaces.append(Subspace(directions[:count], images[:count]))
+        for subspace in subspaces:
+            along = subspace.directions @ residual
+            solution += along @ subspace.directions
+            residual -= along @ subspace.images
+            gained += float(along @ along)
+        smoothed = precondition(residual)
+        error = float(residual @ smoothed)
+        gains = np.multiply(errors, lengths)
+        goal = max(absolute / size**2, relative * (gained + gains.sum()))
+        recent = gains[-max(2, count // 4) :].sum() if count > 1 else np.inf
+        converged = error <= goal / GUARD or (recent <= goal and error <= GUARD * goal)
+        if converged or count == limit:
+            break
+        direction = smoothed + (error / errors[-1] if count else 0.0) * direction
+        for subspace in subspaces:
+            direction = subspace.conjugated(direction)
         image = apply(direction)
-        count += 1
         curvature = float(direction @ image)
         if not 0 < curvature < np.inf:
             break
-        solution += error / curvature * direction
-        residual -= error / curvature * image
-        smoothed = precondition(residual)
-        error, previous = float(residual @ smoothed), error
-        direction *= error / previous
-        direction += smoothed
-    return Solution(size * solution.astype(float), error <= goal, count)
+        length = error / curvature
+        solution += length * direction
+        residual -= length * image
+        if count < room:
+            np.multiply(direction, curvature**-0.5, out=directions[count])
+            np.multiply(image, curvature**-0.5, out=images[count])
+        errors.append(error)
+        lengths.append(length)
+    kept = min(len(lengths), room)
+    troublesome = None
+    if recycle and kept > 1:
+        troublesome = _extremes(Subspace(directions[:kept], images[:kept]), errors[:kept], lengths[:kept])
+    return Solution(size * solution.astype(float), bool(converged), len(lengths), troublesome)
+
+
+def _extremes(krylov: Subspace, errors: list[float], lengths: list[float]) -> Subspace:
+    """The Ritz vectors at both ends of the preconditioned spectrum."""
+    alpha, beta = np.array(lengths), np.divide(errors[1:], errors[:-1])
+    values, vectors = eigh_tridiagonal(
+        (1 + np.append(beta, 0)) / alpha, -np.sqrt(beta / (alpha[:-1] * alpha[1:]))
+    )
+    chosen = vectors[:, (values < SOFT) | (values > STIFF)].T.astype(np.float32)
+    return Subspace(chosen @ krylov.directions, chosen @ krylov.images)

@@ -1,17 +1,24 @@
 """The posterior precision D⁻¹ = Φ⁻¹ + S M S, as an operator on the field and the point sources."""
 
+from functools import cached_property
+
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.conjugate_gradient import Solution, conjugate_gradient
+from csi_imaging.free.conjugate_gradient import Solution, Subspace, conjugate_gradient
 from csi_imaging.free.contracts import Metric
-from csi_imaging.free.ladder import Ladder
+from csi_imaging.free.ladder import Ladder, LocalPosterior
 from csi_imaging.free.model import Model
-from csi_imaging.free.points import Points
+from csi_imaging.free.points import Points, point_jacobian, sampled
+
+LOCATABLE = 5.0  # signal to noise under which a given source stays where it was put
 
 
 class Curvature:
-    """Vectors hold the field's coefficients, and then the point sources' parameters."""
+    """Vectors hold the field's coefficients, then each point source's relative flux and offsets.
+
+    The sources' parameters have unit prior precision, which matters only where the data say nothing.
+    """
 
     def __init__(
         self,
@@ -23,45 +30,117 @@ class Curvature:
         points: Points,
         extra_diagonal: Array | None = None,
     ) -> None:
-        self.space, self.metric, self.power, self.points = model.space, metric, power, points
+        self.model, self.space, self.metric, self.power = model, model.space, metric, power
         self.root_weight = weight_scale**0.5
         self.slope = model.slope(diffuse)
         sensitivity, response, self.occam_share = metric.local(self.space)
-        self.sensitivity = self.root_weight * sensitivity
+        self.sensitivity = np.broadcast_to(self.root_weight * sensitivity, diffuse.shape)
         self.response = np.broadcast_to(response, power.shape)
         self.ladder = Ladder(self.space, self.sensitivity * self.slope, power, self.response)
         self._weighted_slope = (self.root_weight * self.slope).astype(np.float32)
-        self._prior_precision = (1 / power).astype(np.float32)
         self._extra = None if extra_diagonal is None else extra_diagonal.astype(np.float32)
+        self._jacobian, self._point_variance = None, np.zeros(0, np.float32)
+        if model.search is not None and len(points):
+            amplitude = points.flux * sampled(model.search.shape, points.positions, self.sensitivity)
+            precision = np.outer(amplitude**2, self._point_response())
+            movable = (precision[:, 0] > LOCATABLE**2) | (np.arange(len(points)) >= points.given)
+            precision[~movable, 1:] = 0
+            # What the field can mimic is less certain than the metric's diagonal says.
+            unmimicked = sampled(model.search.shape, points.positions, self.local.point_response)
+            precision[:, 0] = amplitude**2 * unmimicked
+            jacobian = point_jacobian(model.search.shape, points, movable, diffuse.size)
+            self._jacobian = (self.root_weight * jacobian).astype(np.float32)
+            self._transposed = self._jacobian.T
+            self._point_variance = (1 / (1 + precision.ravel())).astype(np.float32)
+        self._prior_precision = np.r_[1 / power, np.ones(len(self._point_variance))].astype(np.float32)
+
+    def _point_response(self) -> Array:
+        """The metric's diagonal for a unit source's flux, and for a move of one pixel along each axis."""
+        space = self.space
+        density = space.multiplicity * self.response / space.domain_size
+        radians_a_pixel = 2 * np.pi * space.cycles / self.slope.size ** (1 / space.dimensions)
+        moving = density @ radians_a_pixel**2 / space.dimensions
+        return np.r_[density.sum(), np.full(space.dimensions, moving)] + self.ladder.unmodelled_response
+
+    @cached_property
+    def local(self) -> LocalPosterior:
+        return self.ladder.posterior(self.model.spectrum.bands)
+
+    def information(self, measured: Array) -> Array:
+        """The ladder's Σ w² for each ring, rescaled as its Σ w must be to match the probes' `measured`."""
+        hats = self.model.spectrum.bands.hats
+        correction = (measured + 1) / (self.local.measured @ hats + 1)
+        return self.local.information * (hats @ correction)
 
     def split(self, vector: Array) -> tuple[Array, Array]:
-        return vector[: len(self.power)], vector[len(self.power) :]
+        """The field's coefficients, and a row for each source."""
+        return vector[: len(self.power)], vector[len(self.power) :].reshape(-1, 1 + self.space.dimensions)
 
-    def onto_points(self, sky_gradient: Array) -> Array:
-        return np.zeros(0)
+    def field_pixels(self, vector: Array) -> Array:
+        return self.space.crop(self.space.synthesise(self.split(vector)[0]))
 
-    def moved_points(self, step: Array) -> Points:
-        return self.points
-
-    def apply(self, vector: Array) -> Array:
-        space = self.space
-        pixels = space.crop(space.synthesise(vector))
-        image = self._weighted_slope * self.metric.apply(self._weighted_slope * pixels)
-        if self._extra is not None:
-            image += self._extra * pixels
-        result = space.analyse(space.embed(image))
-        result += self._prior_precision * vector
-        return result
-
-    def solve(self, source: Array, *, relative: float = 0.0, absolute: float, limit: int) -> Solution:
-        return conjugate_gradient(
-            self.apply, source, self.ladder, relative=relative, absolute=absolute, limit=limit
-        )
+    def point_change(self, vector: Array) -> Array | float:
+        """The sources' part of `sky_change`."""
+        if self._jacobian is None:
+            return 0.0
+        return (self._jacobian @ vector[len(self.power) :]).reshape(self.space.shape) / self.root_weight
 
     def sky_change(self, vector: Array) -> Array:
         """To first order."""
-        return self.slope * self.space.crop(self.space.synthesise(vector))
+        return self.slope * self.field_pixels(vector) + self.point_change(vector)
 
-    def random_source(self, prior_pull: Array, noise: Array, rng: np.random.Generator) -> Array:
-        """Has the covariance of this operator, if `prior_pull` has Φ⁻¹ and `noise` the metric."""
-        return prior_pull + self.space.analyse(self.space.embed(self.root_weight * self.slope * noise))
+    def pull_back(self, image: Array, on_field: Array | float = 0.0) -> Array:
+        """The adjoint of `sky_change`. `on_field` adds to the field's pixels alone."""
+        field = self.space.analyse(self.space.embed(self.slope * image + on_field))
+        if self._jacobian is None:
+            return field
+        return np.r_[field, self._transposed @ image.reshape(-1) / self.root_weight]
+
+    def apply(self, vector: Array) -> Array:
+        """The hot loop: `pull_back` of the metric of `sky_change`, in single precision."""
+        space, pixels = self.space, self.field_pixels(vector)
+        change = self._weighted_slope * pixels
+        if self._jacobian is not None:
+            change += (self._jacobian @ vector[len(self.power) :]).reshape(space.shape)
+        seen = self.metric.apply(change)
+        image = self._weighted_slope * seen
+        if self._extra is not None:
+            image += self._extra * pixels
+        result = space.analyse(space.embed(image))
+        if self._jacobian is not None:
+            result = np.concatenate([result, self._transposed @ seen.reshape(-1)])
+        result += self._prior_precision * vector
+        return result
+
+    def precondition(self, residual: Array) -> Array:
+        field, sources = self.split(residual)
+        smoothed = self.ladder(field)
+        return (
+            np.concatenate([smoothed, self._point_variance * sources.ravel()]) if len(sources) else smoothed
+        )
+
+    def solve(
+        self,
+        source: Array,
+        *,
+        relative: float = 0.0,
+        absolute: float = 0.0,
+        limit: int,
+        known: Subspace | None = None,
+        recycle: bool = False,
+    ) -> Solution:
+        return conjugate_gradient(
+            self.apply,
+            source,
+            self.precondition,
+            relative=relative,
+            absolute=absolute,
+            limit=limit,
+            known=known,
+            recycle=recycle,
+        )
+
+    def random_source(self, white: Array, noise: Array, rng: np.random.Generator) -> Array:
+        """Φ⁻¹ξ + n for ξ = √Φ white. Its covariance is this operator if that of `noise` is the metric."""
+        prior = np.r_[white / np.sqrt(self.power), rng.standard_normal(len(self._point_variance))]
+        return prior + self.pull_back(self.root_weight * noise)

@@ -1,6 +1,6 @@
 """The free energy of the field and the point sources, and Newton's method on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,11 +9,17 @@ from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
 from csi_imaging.free.points import Points
+from csi_imaging.free.state import State
 
-NEWTON_STEPS = 6
-LOOSE, TIGHT = 0.05, 0.017  # a loose solve can stall on a false pedestal, so a tight one confirms it
+NEWTON_STEPS, CG_LIMIT, HALVINGS = 6, 100, 20
+# Shares of a step's energy that its solve may miss. A loose solve can stall on a false pedestal,
+# so a tight one confirms it.
+ROUGH, LOOSE, TIGHT = 0.03, 0.01, 0.003
+ROUGH_TOLERANCE = 100.0  # times the final one, while the next iteration will change the weights anyway
 LONGEST_STEP = 3.0  # e-folds of brightness
-CG_LIMIT = 100
+# The exponential's own curvature has both signs. All of its positive part slows the large scales,
+# and none of it makes the steps overshoot.
+OWN_CURVATURE = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,10 @@ class Location:
     pull: Array
     """Φ⁻¹m."""
 
+    @property
+    def finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.sky_gradient).all())
+
 
 @dataclass(frozen=True)
 class FieldEnergy:
@@ -42,29 +52,36 @@ class FieldEnergy:
     half_variance: Array
     occam: Array
 
+    @classmethod
+    def of(cls, model: Model, likelihood: Likelihood, state: State) -> "FieldEnergy":
+        power = model.power(state.log_power)
+        return cls(model, likelihood, state.weight_scale, power, state.half_variance, state.occam)
+
     def at(self, field: Array, points: Points) -> Location:
         diffuse = self.model.diffuse(field)
         sky = self.model.with_points(diffuse, points)
         misfit, gradient = self.likelihood.energy(sky)
         mean = field - self.half_variance
         pull = mean / self.power
-        value = self.weight_scale * misfit + float(np.vdot(self.occam, diffuse) + mean @ pull / 2)
+        prior = float(np.vdot(self.occam, diffuse) + mean @ pull / 2) + points.barrier()
+        value = self.weight_scale * misfit + prior
         return Location(field, points, diffuse, sky, value, self.weight_scale * gradient, pull)
 
     def curvature(self, here: Location, newton: bool = False) -> Curvature:
-        """The Fisher curvature. For a Newton step, with the positive part of the exponential's own."""
-        extra = self._push(here).clip(0) if newton and self.model.lognormal else None
+        """The Fisher curvature, or the stiffer one that steers a Newton step."""
+        extra = None
+        if newton and self.model.lognormal:
+            extra = OWN_CURVATURE * (here.diffuse * (here.sky_gradient + self.occam)).clip(0)
         metric = self.likelihood.metric(here.sky)
         return Curvature(self.model, metric, self.weight_scale, self.power, here.diffuse, here.points, extra)
 
     def gradient(self, here: Location, curvature: Curvature) -> Array:
         """Minus the force, in the curvature's coordinates."""
-        space = self.model.space
-        on_field = here.pull + space.analyse(space.embed(self._push(here)))
-        return np.r_[on_field, curvature.onto_points(here.sky_gradient)]
-
-    def _push(self, here: Location) -> Array:
-        return self.model.slope(here.diffuse) * (here.sky_gradient + self.occam)
+        gradient = curvature.pull_back(here.sky_gradient, curvature.slope * self.occam)
+        on_field, on_points = curvature.split(gradient)
+        on_field += here.pull
+        on_points[: here.points.given, 0] -= 1  # the barrier's
+        return gradient
 
 
 @dataclass(frozen=True)
@@ -74,37 +91,53 @@ class Descent:
     applications: int
 
 
-def descend(energy: FieldEnergy, here: Location, tolerance: float) -> Descent:
-    """Inexact Newton steps, until one would move by less than `tolerance` squared standard deviations."""
-    accuracy, applications = LOOSE, 0
+def descend(energy: FieldEnergy, here: Location, tolerance: float, rough: bool) -> Descent:
+    """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
+    accuracy, applications = ROUGH if rough else LOOSE, 0
     for _ in range(NEWTON_STEPS):
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
-        solution = curvature.solve(-gradient, relative=accuracy, absolute=tolerance / 100, limit=CG_LIMIT)
+        solution = curvature.solve(-gradient, relative=accuracy, absolute=tolerance / 30, limit=CG_LIMIT)
         decrement = -float(gradient @ solution.vector)
         here, trials = _line_search(energy, curvature, here, solution.vector, decrement)
         applications += solution.applications + trials
-        small = decrement < tolerance
+        small = abs(decrement) < tolerance
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
-        accuracy = TIGHT if small else LOOSE
+        if trials == HALVINGS or (rough and decrement < ROUGH_TOLERANCE * tolerance):
+            break
+        if not rough:
+            accuracy = TIGHT if small else LOOSE
     return Descent(here, False, applications)
 
 
 def _line_search(
     energy: FieldEnergy, curvature: Curvature, here: Location, step: Array, decrement: float
 ) -> tuple[Location, int]:
-    """Backtrack to a sufficient decrease. A trial that is not finite is never taken."""
+    """Backtrack to a sufficient decrease. A trial that is not finite is never taken.
+
+    Data pin sums of s, not of ln s. So where they matter the path is s(1 + δ), on which a Gaussian
+    likelihood stays quadratic, and not s exp(δ).
+    """
     model, space = energy.model, energy.model.space
     field_step, point_step = curvature.split(step)
-    length = 1.0
-    if model.lognormal:
-        length = LONGEST_STEP / max(LONGEST_STEP, abs(space.crop(space.synthesise(field_step))).max())
+    pixels, measured = space.synthesise(field_step), curvature.ladder.height.clip(0, 1)
+    length = LONGEST_STEP / max(LONGEST_STEP, abs(space.crop(pixels)).max()) if model.lognormal else 1.0
     round_off = 1e-12 * abs(here.value) + 1e-9
-    for trials in range(1, 21):
-        trial = energy.at(here.field + length * field_step, curvature.moved_points(length * point_step))
-        enough = trial.value <= here.value - 0.1 * length * decrement + round_off
-        if enough and np.isfinite(trial.value) and np.isfinite(trial.sky_gradient).all():
+    for trials in range(1, HALVINGS):
+        field = here.field + length * field_step
+        if model.lognormal:
+            linear = np.maximum(length * pixels, -0.5)
+            field += space.analyse(measured * (np.log1p(linear) - linear))
+        trial = energy.at(field, _moved(model, here.points, length * point_step))
+        if trial.finite and trial.value <= here.value - 0.1 * length * max(decrement, 0) + round_off:
             return trial, trials
         length /= 2
-    return here, trials
+    return here, HALVINGS
+
+
+def _moved(model: Model, points: Points, step: Array) -> Points:
+    if model.search is None or not len(points):
+        return points
+    positions = model.search.shape.moved(points.positions, step[:, 1:].clip(-1, 1))
+    return replace(points, positions=positions, flux=points.flux * np.maximum(1 + step[:, 0], 0.1))

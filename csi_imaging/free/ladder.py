@@ -13,8 +13,8 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.bands import Bands
 from csi_imaging.free.contracts import Space
 
-RUNG = 2.5  # e-folds of amplitude between rungs: each rung costs two transforms
-BLUR = 1.5  # pixels: rough weights spoil the preconditioner
+RUNG = 3.5  # e-folds of amplitude between rungs: each rung costs two transforms
+BLUR = 1.0  # pixels: rough weights spoil the preconditioner
 TABLE_STEP = 0.25  # in ln g
 _TINY = 1e-300
 
@@ -27,8 +27,8 @@ class LocalPosterior:
     """Of the field, at each pixel of the sky."""
     mode_density: Array
     """Measured modes a pixel."""
-    transparency: Array
-    """The share of a point source's precision that is left when the field may mimic it."""
+    point_response: Array
+    """Σ M(k) (1 − w) a pixel: a point source's precision over a², when the field may mimic it."""
     measured: Array
     """Σ w over each ring, for the measured shares w."""
     information: Array
@@ -41,7 +41,7 @@ class Ladder:
         self.log_amplitude = np.log(amplitude + _TINY)
         self.gain = power * response
         # Under `floor` the data do not matter. The constant mode's wide prior is no guide to that.
-        floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY)) - 1
+        floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
         top = max(self.log_amplitude.max(), floor + 0.1)
         padded = space.domain_size > amplitude.size
         bottom = min(max(floor, self.log_amplitude.min() - RUNG * padded), top - 0.1)
@@ -56,6 +56,9 @@ class Ladder:
             for i, level in enumerate(levels)
         ]
         self.floor = floor
+        # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
+        beyond = max(1 - space.multiplicity.sum() / space.domain_size, 0)
+        self.unmodelled_response = beyond * response[np.argmax(space.wavenumber)]
 
     def __call__(self, residual: Array) -> Array:
         """B†B, with B = Σ √variance(k) F weight(x) over the rungs."""
@@ -102,7 +105,7 @@ class Ladder:
         return LocalPosterior(
             variance=image(left_over(self.power * varying)),
             mode_density=image(share @ modes.sum(0)),
-            transparency=image(left_over(self.response)) / (self.response.mean() + _TINY),
+            point_response=image(left_over(self.response)) + self.unmodelled_response,
             measured=modes[:-1] @ (area @ share),
             information=modes[:-1] @ (area @ share**2),
         )

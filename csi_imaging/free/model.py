@@ -49,6 +49,10 @@ class Model:
             return diffuse
         return diffuse + point_image(self.search.shape, points, self.space.shape)
 
+    def points(self, positions: Array, flux: Array) -> Points:
+        given = None if self.search is None else self.search.given
+        return Points(positions, flux, 0 if given is None else len(given))
+
     def generator(self, *purpose: int) -> np.random.Generator:
         """The same numbers for the same purpose, and none that a simulator with this seed drew."""
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(0xF4EE, *purpose)))

@@ -21,23 +21,34 @@ class PointSearch:
 
 @dataclass(frozen=True)
 class Points:
+    """The first `given` sources are the user's."""
+
     positions: Array
     flux: Array
+    given: int = 0
 
     def __len__(self) -> int:
         return len(self.flux)
 
+    def barrier(self) -> float:
+        """The energy that keeps a given source positive when the data do not."""
+        return -float(np.log(self.flux[: self.given]).sum())
 
-NO_POINTS = Points(np.zeros((0, 0)), np.zeros(0))
 
-
-def point_jacobian(shape: PointShape, points: Points, pixels: int) -> sparse.csc_array:
-    """The sky's derivatives by each source's flux and then its offsets, source by source."""
+def point_jacobian(shape: PointShape, points: Points, movable: Array, pixels: int) -> sparse.csc_array:
+    """The sky's derivatives by each source's relative flux and then its offsets, source by source."""
     indices, weights, slopes = shape.stencils(points.positions)
-    columns = np.concatenate([weights[:, None], points.flux[:, None, None] * slopes], axis=1)
+    columns = np.concatenate([weights[:, None], movable[:, None, None] * slopes], axis=1)
+    columns *= points.flux[:, None, None]
     count, width = columns.shape[0] * columns.shape[1], columns.shape[2]
     rows = np.broadcast_to(indices[:, None], columns.shape)
     return sparse.csc_array((columns.ravel(), rows.ravel(), width * np.arange(count + 1)), (pixels, count))
+
+
+def sampled(shape: PointShape, positions: Array, image: Array) -> Array:
+    """The image at the pixel that holds each position."""
+    indices, weights, _ = shape.stencils(positions)
+    return image.reshape(-1)[indices[np.arange(len(indices)), weights.argmax(axis=1)]]
 
 
 def point_image(shape: PointShape, points: Points, sky_shape: tuple[int, ...]) -> Array:

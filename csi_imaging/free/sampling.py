@@ -1,5 +1,6 @@
 """Posterior residuals y, from D⁻¹y = Φ⁻¹ξ + n with ξ drawn from the prior and n from the metric."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +10,9 @@ from csi_imaging.free.contracts import Metric
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
 
-PROBES = 2
-CG_LIMIT = 300
+PROBES, CG_LIMIT = 2, 300
+SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode
+LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
 PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
 
 
@@ -19,8 +21,8 @@ class Probing:
     residuals: Array
     measured: Array
     """γ, for each band."""
-    gradient_power: float
-    """The squared length that the weighted likelihood's gradient should have, over the weight scale."""
+    mock_gradients: Array
+    """What the weighted likelihood's gradient would look like if the model were true."""
     converged: bool
     applications: int
 
@@ -30,43 +32,65 @@ class Prober:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.white = [model.space.white(model.generator(PRIOR, i)) for i in range(PROBES)]
+        self.white = np.array([model.space.white(model.generator(PRIOR, i)) for i in range(PROBES)])
         self._metric: Metric | None = None
         self._noise: list[Array] = []
 
     def noise(self, metric: Metric) -> list[Array]:
         if metric is not self._metric:
-            self._metric = metric
-            self._noise = self.model.side_by_side(
-                lambda i: metric.draw(self.model.generator(NOISE, i)), range(PROBES)
-            )
+            model, self._metric = self.model, metric
+            self._noise = model.side_by_side(lambda i: metric.draw(model.generator(NOISE, i)), range(PROBES))
         return self._noise
 
     def probe(self, curvature: Curvature, starts: Array, tolerance: float) -> Probing:
         """z = ξ − y is what the data would measure of ξ, and γ = ϱ |z|² / (|z|² + |y|²)."""
-        bands, root = self.model.spectrum.bands, np.sqrt(curvature.power)
-        noise = self.noise(curvature.metric)
+        model, noise, weight = self.model, self.noise(curvature.metric), curvature.root_weight
 
-        def solve(i: int) -> tuple[Array, Array, Array, float, bool, int]:
-            source = curvature.random_source(self.white[i] / root, noise[i], self.model.generator(POINTS, i))
-            start = starts[i]
-            solution = curvature.solve(source - curvature.apply(start), absolute=tolerance, limit=CG_LIMIT)
-            residual = start + solution.vector
-            whitened = curvature.split(residual)[0] / root
-            seen = curvature.metric.apply(
-                (curvature.root_weight * curvature.sky_change(residual)).astype("f")
+        def solve(i: int) -> tuple[Array, Array, bool, int]:
+            source = curvature.random_source(self.white[i], noise[i], model.generator(POINTS, i))
+            solution = curvature.solve(
+                source - curvature.apply(starts[i]), absolute=tolerance, limit=CG_LIMIT
             )
-            return (
-                residual,
-                bands.ring_sums(whitened**2) @ bands.hats,
-                bands.ring_sums((self.white[i] - whitened) ** 2) @ bands.hats,
-                float(np.sum((noise[i] - seen) ** 2)),
-                solution.converged,
-                solution.applications + 2,
-            )
+            residual = starts[i] + solution.vector
+            seen = curvature.metric.apply((weight * curvature.sky_change(residual)).astype(np.float32))
+            return residual, weight * (noise[i] - seen), solution.converged, solution.applications + 2
 
-        residuals, unseen, seen, powers, converged, counts = zip(
-            *self.model.side_by_side(solve, range(PROBES)), strict=True
+        residuals, mocks, converged, counts = map(
+            np.array, zip(*model.side_by_side(solve, range(PROBES)), strict=True)
         )
-        measured = bands.modes * sum(seen) / np.maximum(sum(seen) + sum(unseen), 1e-300)
-        return Probing(np.array(residuals), measured, float(np.mean(powers)), all(converged), sum(counts))
+        bands, whitened = (
+            model.spectrum.bands,
+            residuals[:, : len(curvature.power)] / np.sqrt(curvature.power),
+        )
+        unseen, seen = (
+            bands.ring_sums(np.sum(x**2, axis=0)) @ bands.hats for x in (whitened, self.white - whitened)
+        )
+        measured = bands.modes * seen / np.maximum(seen + unseen, 1e-300)
+        return Probing(residuals, measured, mocks, bool(converged.all()), int(counts.sum()))
+
+
+def draw_residuals(
+    curvature: Curvature, mean: Array, spectral_covariance: Array | None, measured_modes: float
+) -> Iterator[Array]:
+    """Samples less the mean m. Each has its own draw δt of the spectrum, if that is uncertain.
+
+    δt scales the prior's draw, and moves the mean by D Φ⁻¹ δt m: both go into the one solve.
+    """
+    model, bands = curvature.model, curvature.model.spectrum.bands
+    # The modes that carry the total flux converge last, and a loose solve would leave them out.
+    total = curvature.pull_back(np.ones(model.space.shape))
+    known = curvature.solve(total, relative=1e-3, limit=CG_LIMIT, recycle=True).troublesome
+    root = None if spectral_covariance is None else np.linalg.cholesky(spectral_covariance)
+
+    def draw(i: int) -> Array:
+        white = model.space.white(model.generator(PRIOR, i))
+        if root is not None:
+            shift = root @ model.generator(SPECTRUM, i).standard_normal(len(bands))
+            shift = bands.spread(bands.hats @ shift.clip(-LARGEST_SPECTRAL_DRAW, LARGEST_SPECTRAL_DRAW), 0)
+            white = white * np.exp(shift / 2) + shift * mean / np.sqrt(curvature.power)
+        noise = curvature.metric.draw(model.generator(NOISE, i))
+        source = curvature.random_source(white, noise, model.generator(POINTS, i))
+        tolerance = SAMPLE_TOLERANCE * measured_modes
+        return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known).vector
+
+    return model.pool.map(draw, range(model.settings.samples))

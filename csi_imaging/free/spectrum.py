@@ -10,15 +10,20 @@ from csi_imaging.free.bands import Bands
 from csi_imaging.free.contracts import Space
 from csi_imaging.free.settings import Settings
 
-# Slopes are stated for two dimensions; each further dimension steepens them by one.
-MEAN_SLOPE = -4.0  # ± 1: keeps a spectrum that the data hardly touch from drifting
-FLOOR = -4.0  # a steeper unmeasured tail makes the field stiff, and the solves slow
-CEILING, CEILING_FROM = -3.0, 6.0  # cycles: a flatter tail lets noise grow into single-pixel spikes
-GUARD_STIFFNESS = 30.0
+# The guards. Slopes are stated for two dimensions; each further dimension steepens them by one.
+TAIL_FROM = 6.0  # cycles across the sky: larger scales are free to flatten
+USUAL_SLOPE = -3.5  # of the tail, until bands are measured
+FLOOR = -4.0  # a steeper tail makes the field stiff, and the solves slow
+CEILING = -3.0  # a flatter one lets noise grow into single-pixel spikes
+FLATTEST = -2.2  # at -2 the variance is in the smallest scales, however small the pixels are
+STIFFNESS = 30.0  # of the floor and the ceiling, where no mode is measured
+SLOPE_VOTES = 100.0  # modes that give a band its full say on the tail's slope
 VARIANCE_CAP, CAP_STIFFNESS = 5.0, 100.0  # empty sky has no finite log variance
+
 MEAN_STD = 2.0  # of a log-normal field's mean, around the data's level
 NORMAL_MEAN_STD = 100.0
 LEAST_SMOOTHNESS = 1e-3  # stands for σ = 0
+WIDEST = 30.0  # the error of ln P in a band that nothing constrains
 MAX_STEP = 1.0
 
 
@@ -32,6 +37,17 @@ class Evidence:
     """γ = Σ w over each band, for the modes' measured shares w."""
     information: Array
     """Σ w² over each ring."""
+
+
+@dataclass(frozen=True)
+class Guards:
+    """Soft bounds on the slope between each pair of bands, and the tail's expected slope (± 1)."""
+
+    expected: float
+    floor: float
+    ceiling: Array
+    floor_stiffness: Array
+    ceiling_stiffness: Array
 
 
 class SpectrumModel:
@@ -49,7 +65,8 @@ class SpectrumModel:
         self.bend = np.diff(self.slope, axis=0) / np.sqrt(bands.spacing) / smoothness
         self.tilt = 2.0 - space.dimensions
         middles = np.sqrt(bands.cycles[1:] * bands.cycles[:-1])
-        self.ceiling = np.where(middles > CEILING_FROM, CEILING + self.tilt, np.inf)
+        self.in_tail = middles > min(TAIL_FROM, middles[-1] / 2)
+        self.tail_slope = self.slope[self.in_tail].mean(axis=0)
         self.constant_mode = space.domain_size * (MEAN_STD if self.lognormal else NORMAL_MEAN_STD) ** 2
         # t′ = t − Θ/2. The free energy's own Θ does not depend on the data: θ is ϱ/2 at its minimum.
         raw_precision = self.bend.T @ self.bend + np.diag(np.maximum(bands.modes, 1) / 2)
@@ -58,7 +75,7 @@ class SpectrumModel:
 
     def initial(self) -> Array:
         """A broken power law with all the variance that is allowed."""
-        t = (MEAN_SLOPE + self.tilt) / 2 * np.log1p((self.bands.cycles / 3) ** 2)
+        t = (FLOOR + self.tilt) / 2 * np.log1p((self.bands.cycles / 3) ** 2)
         return t - np.log(self.variance(t) / VARIANCE_CAP)
 
     def variance(self, t: Array) -> float:
@@ -72,18 +89,38 @@ class SpectrumModel:
         """Φ at t′, for each coefficient."""
         return self.bands.spread(self.ring_power(t), self.constant_mode)
 
-    def prior(self, t: Array, evidence: Evidence) -> tuple[float, Array, Array]:
+    def guards(self, t: Array, evidence: Evidence) -> Guards | None:
+        """Bounds give way where modes are measured, and move to the slope that those modes show."""
+        if not self.settings.guards:
+            return None
+        information, share = (
+            np.minimum(x[1:], x[:-1])
+            for x in (evidence.information @ self.bands.hats, evidence.measured / (self.bands.modes + 1e-9))
+        )
+        votes = np.minimum(information, SLOPE_VOTES) * self.in_tail
+        shown = votes @ (self.slope @ t - self.tilt) + USUAL_SLOPE * SLOPE_VOTES / 2
+        expected = min(shown / (votes.sum() + SLOPE_VOTES / 2), FLATTEST)
+        # Half-measured bands of a rough log-normal field ask for too much power, so they get no say.
+        trusted = information * share**8 if self.lognormal else information
+        return Guards(
+            expected=expected + self.tilt,
+            floor=min(FLOOR, expected) + self.tilt,
+            ceiling=np.where(self.in_tail, max(CEILING, expected) + self.tilt, np.inf),
+            floor_stiffness=STIFFNESS / (1 + information),
+            ceiling_stiffness=STIFFNESS / (1 + trusted),
+        )
+
+    def prior(self, t: Array, guards: Guards | None) -> tuple[float, Array, Array]:
         """The hyperprior's energy, gradient and curvature, with the guards'."""
         residuals, jacobian = self.bend @ t, self.bend
-        cutoff = self.settings.q / self.unit * np.exp(self.shift - t)
-        tilt = self.settings.alpha - 1
+        cutoff, tilt = self._cutoff(t), self.settings.alpha - 1
         curvature = np.diag(cutoff)
-        if self.settings.guards:
+        if guards is not None:
             slope = self.slope @ t
-            beyond = slope - slope.clip(FLOOR + self.tilt, self.ceiling)
-            stiffness = self._stiffness(evidence) * (beyond != 0)
-            residuals = np.r_[residuals, slope.mean() - MEAN_SLOPE - self.tilt, stiffness * beyond]
-            jacobian = np.vstack([jacobian, self.slope.mean(0), stiffness[:, None] * self.slope])
+            beyond = slope - slope.clip(guards.floor, guards.ceiling)
+            stiffness = guards.floor_stiffness * (beyond < 0) + guards.ceiling_stiffness * (beyond > 0)
+            residuals = np.r_[residuals, self.tail_slope @ t - guards.expected, stiffness * beyond]
+            jacobian = np.vstack([jacobian, self.tail_slope, stiffness[:, None] * self.slope])
             if self.lognormal and (excess := np.log(self.variance(t) / VARIANCE_CAP)) > 0:
                 hats, share = self.bands.hats, self.bands.ring_modes * self.ring_power(t)
                 share /= share.sum()
@@ -96,13 +133,10 @@ class SpectrumModel:
             jacobian.T @ jacobian + curvature,
         )
 
-    def _stiffness(self, evidence: Evidence) -> Array:
-        return np.full(len(self.slope), GUARD_STIFFNESS)
-
-    def energy(self, t: Array, evidence: Evidence) -> tuple[float, Array, Array]:
-        """½ Σ |m|² e^−t′ + ½ γ†t + hyperprior: its gradient is the free energy's, at fixed γ."""
+    def energy(self, t: Array, evidence: Evidence, guards: Guards | None) -> tuple[float, Array, Array]:
+        """½ Σ |m|² e^−t′ + ½ γ†t + hyperprior: its gradient is the free energy's, at this γ."""
         hats, fit = self.bands.hats, evidence.field_power / self.ring_power(t)
-        value, gradient, curvature = self.prior(t, evidence)
+        value, gradient, curvature = self.prior(t, guards)
         return (
             value + (fit.sum() + evidence.measured @ t) / 2,
             gradient + (evidence.measured - fit @ hats) / 2,
@@ -111,17 +145,20 @@ class SpectrumModel:
 
     def step(self, t: Array, evidence: Evidence) -> Array:
         """The next spectrum."""
-        best = _minimise(lambda trial: self.energy(trial, evidence), t)
+        guards = self.guards(t, evidence)
+        best = _minimise(lambda trial: self.energy(trial, evidence, guards), t)
         return t + np.clip(best - t, -MAX_STEP, MAX_STEP)
 
-    def covariance(self, t: Array, evidence: Evidence) -> Array:
-        """Θ′, from the Fisher information of the measured modes. Bounds that hold are no knowledge."""
+    def covariance(self, t: Array, information: Array) -> Array:
+        """Θ′, from the Fisher information of the measured modes. A bound that holds is no knowledge."""
         hats = self.bands.hats
-        precision = self.bend.T @ self.bend + (hats.T * evidence.information) @ hats / 2
-        precision += np.diag(self.settings.q / self.unit * np.exp(self.shift - t))
+        precision = self.bend.T @ self.bend + (hats.T * information) @ hats / 2 + np.diag(self._cutoff(t))
         if self.settings.guards:
-            precision += np.outer(self.slope.mean(0), self.slope.mean(0))
-        return np.linalg.inv(precision + np.eye(len(t)) / 10**2)
+            precision += np.outer(self.tail_slope, self.tail_slope)
+        return np.linalg.inv(precision + np.eye(len(t)) / WIDEST**2)
+
+    def _cutoff(self, t: Array) -> Array:
+        return self.settings.q / self.unit * np.exp(self.shift - t)
 
 
 def _minimise(energy: Callable[[Array], tuple[float, Array, Array]], t: Array) -> Array:

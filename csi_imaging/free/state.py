@@ -21,18 +21,29 @@ class State:
     log_power: Array
     point_positions: Array
     point_flux: Array
+    rejected: Array
+    """Where sources were tried and dropped, so that none is tried for ever."""
     probes: Array
     """Posterior residuals from fixed random numbers: the next solves start from them."""
     measured: Array
     """γ, for each band."""
     weight_scale: float
     weight_goal: float
+    """The weight scale that the annealing is heading for."""
     quiet: int = 0
     """Iterations in a row that changed nothing of note."""
     applications: int = 0
     history: tuple[Progress, ...] = ()
     revision: dict[str, Array]
     """Of the likelihood."""
+
+    @property
+    def annealing(self) -> bool:
+        return self.weight_scale < self.weight_goal / 2
+
+    @property
+    def converged(self) -> bool:
+        return self.quiet >= 2
 
     def to_arrays(self) -> dict[str, Array]:
         arrays = {f.name: np.asarray(getattr(self, f.name)) for f in fields(self) if f.name not in _NESTED}

@@ -1,69 +1,108 @@
-"""From the final state to the posterior: samples, error maps and the spectrum."""
+"""From the final state to the posterior: samples, error maps, the spectrum and the catalogue."""
 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.field import FieldEnergy, Location
+from csi_imaging.free.contracts import Likelihood
+from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.field import FieldEnergy
+from csi_imaging.free.model import Model
+from csi_imaging.free.points import Points
 from csi_imaging.free.posterior import PointSources, Posterior, Spectrum
-from csi_imaging.free.sampling import CG_LIMIT, NOISE, POINTS, PRIOR
-from csi_imaging.free.spectrum import Evidence
+from csi_imaging.free.sampling import draw_residuals
 from csi_imaging.free.state import State
 
+POOLING = 3.0  # pixels over which the samples correct the ladder's variance
+UPPER_LIMIT_VARIANCE = np.log(2)  # of ln s: from here on, a pixel's error exceeds its value
 
-def summarise(energy: FieldEnergy, here: Location, state: State) -> Posterior:
-    model, space = energy.model, energy.model.space
-    curvature, bands = energy.curvature(here), model.spectrum.bands
-    local = curvature.ladder.posterior(bands)
-    evidence = Evidence(
-        bands.ring_sums((here.field - state.half_variance) ** 2), state.measured, local.information
-    )
-    covariance = model.spectrum.covariance(state.log_power, evidence)
 
-    def sample(i: int) -> Array:
-        pull = space.white(model.generator(PRIOR, i)) / np.sqrt(energy.power)
-        source = curvature.random_source(
-            pull, curvature.metric.draw(model.generator(NOISE, i)), model.generator(POINTS, i)
+def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
+    energy = FieldEnergy.of(model, likelihood, state)
+    here = energy.at(state.field, model.points(state.point_positions, state.point_flux))
+    curvature = energy.curvature(here)
+    spectrum = _spectrum(model, curvature, state)
+    uncertain = spectrum.covariance if model.fixed_power is None else None
+
+    shape = (model.settings.samples, *model.space.shape)
+    residuals, point_changes = np.empty((2, *shape), np.float32)
+    parameters = []
+    mean = here.field - state.half_variance
+    for i, vector in enumerate(draw_residuals(curvature, mean, uncertain, max(state.measured.sum(), 1))):
+        residuals[i], point_changes[i] = (
+            curvature.field_pixels(vector),
+            curvature.point_change(vector) / model.level,
         )
-        vector = curvature.solve(source, absolute=0.05 * state.measured.sum(), limit=CG_LIMIT).vector
-        return space.crop(space.synthesise(vector))
+        parameters.append(curvature.split(vector)[1])
+    variance = _pooled_variance(model, residuals, curvature.local.variance)
 
-    residuals = np.array(model.side_by_side(sample, range(model.settings.samples)))
-    variance = np.mean(residuals**2, axis=0)
-    s, spread = here.diffuse, np.sqrt(variance)
+    diffuse, spread = here.diffuse, np.sqrt(variance)
     if model.lognormal:
-        std, samples = s * np.sqrt(np.expm1(variance)), s * np.exp(residuals - variance / 2)
-        lower, upper = (s * np.exp(sign * spread - variance / 2) for sign in (-1, 1))
-    else:
-        std, samples = model.level * spread, s + model.level * residuals
-        lower, upper = s - std, s + std
-    spectrum = Spectrum(
-        bands.wavenumber,
-        model.spectrum.unit * np.exp(state.log_power),
-        covariance,
-        model.spectrum.raw_covariance,
-        bands.modes * s.size / space.domain_size,
-        state.measured,
-    )
-    points = (
-        None
-        if model.search is None
-        else PointSources(
-            np.zeros((0, 2 + (len(space.shape) == 1))), np.zeros((0, 2)), np.zeros(0), np.zeros(0)
+        median = diffuse * np.exp(-variance / 2)
+        std, samples = (
+            diffuse * np.sqrt(np.expm1(variance.clip(max=50))),
+            median * np.exp(residuals, dtype=float),
         )
-    )
+        lower, upper = median * np.exp(-spread), median * np.exp(spread)
+    else:
+        std, samples = model.level * spread, diffuse + model.level * residuals.astype(float)
+        lower, upper = diffuse - std, diffuse + std
+    deviations = curvature.slope * residuals
+    limit = (variance > UPPER_LIMIT_VARIANCE) & model.lognormal
+    if len(here.points):
+        sources, changes = here.sky - diffuse, model.level * point_changes.astype(float)
+        samples += sources + changes
+        deviations += changes
+        point_std = np.sqrt(np.mean(changes**2, axis=0))
+        std = np.hypot(std, point_std)
+        lower = here.sky - np.hypot(diffuse - lower, point_std)
+        upper = np.where(
+            upper > diffuse, here.sky + np.hypot(upper - diffuse, point_std), upper + sources + point_std
+        )
+        limit &= sources <= std
     return Posterior(
-        here.sky,
-        std,
-        lower,
-        upper,
-        s,
-        (variance > 1) & model.lognormal,
-        samples,
-        curvature.slope * residuals,
-        spectrum,
-        points,
-        energy.likelihood,
-        state.weight_scale,
-        state.quiet >= 2,
-        state.history,
+        mean=here.sky,
+        std=std,
+        lower=lower,
+        upper=upper,
+        diffuse=diffuse,
+        upper_limit=limit,
+        samples=samples,
+        deviations=deviations,
+        spectrum=spectrum,
+        points=None if model.search is None else _catalogue(here.points, np.array(parameters)),
+        likelihood=likelihood,
+        weight_scale=state.weight_scale,
+        converged=state.converged,
+        history=state.history,
+    )
+
+
+def _pooled_variance(model: Model, residuals: Array, predicted: Array) -> Array:
+    """The ladder has the fine structure and no noise; the samples have the right level."""
+    space = model.space
+    ratio = np.mean(residuals**2, axis=0) / predicted
+    weight = space.blur(space.embed(np.ones(space.shape)), POOLING)
+    return predicted * space.crop(space.blur(space.embed(ratio), POOLING)).clip(0) / space.crop(weight)
+
+
+def _spectrum(model: Model, curvature: Curvature, state: State) -> Spectrum:
+    spectrum, bands = model.spectrum, model.spectrum.bands
+    # Padding adds modes, but no knowledge.
+    return Spectrum(
+        wavenumber=bands.wavenumber,
+        power=spectrum.unit * np.exp(state.log_power),
+        covariance=spectrum.covariance(state.log_power, curvature.information(state.measured)),
+        raw_covariance=spectrum.raw_covariance,
+        modes=bands.modes * curvature.slope.size / model.space.domain_size,
+        measured_modes=np.minimum(
+            state.measured, bands.modes * curvature.slope.size / model.space.domain_size
+        ),
+    )
+
+
+def _catalogue(points: Points, parameters: Array) -> PointSources:
+    """Brightest first."""
+    spread, order = np.sqrt(np.mean(parameters**2, axis=0)), np.argsort(-points.flux)
+    return PointSources(
+        points.positions[order], spread[order, 1:], points.flux[order], (points.flux * spread[:, 0])[order]
     )

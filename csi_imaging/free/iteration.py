@@ -1,0 +1,174 @@
+"""One iteration: a state in, the next state out."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.errors import InputError
+from csi_imaging.free import weights
+from csi_imaging.free.contracts import Fit, Likelihood
+from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.detection import edit_points
+from csi_imaging.free.field import FieldEnergy, Location, descend
+from csi_imaging.free.model import Model
+from csi_imaging.free.posterior import Progress
+from csi_imaging.free.sampling import PROBES, Prober
+from csi_imaging.free.spectrum import Evidence
+from csi_imaging.free.state import State
+
+# D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
+# a false pedestal in.
+DAMPING = 0.5
+PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.05  # squared standard deviations a measured mode
+FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
+STEADY_WEIGHTS = 0.02
+
+
+def first_state(model: Model, likelihood: Likelihood) -> State:
+    """A uniform sky at the data's level, with the data nearly switched off."""
+    space, bands, search = model.space, len(model.spectrum.bands), model.search
+    zeros = np.zeros(space.wavenumber.shape)
+    misfit = likelihood.misfit(model.diffuse(zeros))
+    if not np.isfinite([likelihood.energy(model.diffuse(zeros))[0], misfit.chi2]).all():
+        raise InputError(
+            "The likelihood of a uniform sky is not finite",
+            "Mask the data that are NaN or infinite, and those that no sky can explain",
+        )
+    learned = learns_noise(model, likelihood)
+    goal = misfit.count / misfit.chi2 if learned and misfit.chi2 > 0 else 1.0
+    none = np.zeros((0, 0)) if search is None else search.shape.positions(np.arange(0))
+    positions = none if search is None or search.given is None else search.given
+    return State(
+        field=zeros,
+        half_variance=zeros,
+        occam=np.zeros(space.shape),
+        log_power=model.spectrum.initial(),
+        point_positions=positions,
+        point_flux=np.full(len(positions), model.level),
+        rejected=none,
+        probes=np.zeros((PROBES, len(zeros) + len(positions) * (1 + space.dimensions))),
+        measured=np.full(bands, FIRST_MODES / bands),
+        weight_scale=weights.first_scale(misfit, goal, learned),
+        weight_goal=goal,
+        revision=likelihood.revision(),
+    )
+
+
+def learns_noise(model: Model, likelihood: Likelihood) -> bool:
+    return likelihood.noise_scale_is_free and model.settings.learn_noise
+
+
+def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) -> tuple[State, Likelihood]:
+    """Fit the field; count the measured modes; then move all that the fit held fixed."""
+    tolerance, scale, modes = model.settings.tolerance, state.weight_scale, max(state.measured.sum(), 1.0)
+    energy = FieldEnergy.of(model, likelihood, state)
+    before = energy.at(state.field, model.points(state.point_positions, state.point_flux))
+    descent = descend(energy, before, min(tolerance, 200 * tolerance**2) * modes, rough=state.annealing)
+    here = descent.location
+
+    curvature = energy.curvature(here)
+    accuracy = ROUGH_PROBE_TOLERANCE if state.annealing else PROBE_TOLERANCE
+    probing = prober.probe(curvature, state.probes, accuracy * modes)
+    measured = float(probing.measured.sum())
+    following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
+
+    if probing.converged and model.fixed_power is None:  # unconverged probes would inflate γ
+        field_power = model.spectrum.bands.ring_sums((here.field - state.half_variance) ** 2)
+        evidence = Evidence(field_power, probing.measured, curvature.information(probing.measured))
+        following = replace(following, log_power=model.spectrum.step(state.log_power, evidence))
+    if model.lognormal:
+        following = _with_lagging_terms(model, curvature, here, following)
+    following, edited = _with_points(energy, curvature, here, following)
+
+    misfit, goal = likelihood.misfit(here.sky), 1.0
+    if learns_noise(model, likelihood):
+        goal = ceiling = weights.scale_from_chi2(scale, misfit, measured)
+        if model.lognormal:  # a normal sky can mimic any correlated error, so there the two are one
+            goal = weights.scale_from_image(
+                model.space, scale, ceiling, here.sky_gradient, probing.mock_gradients
+            )
+            if state.annealing and goal > scale:
+                goal = min(weights.OVERSHOOT * goal, ceiling)
+    annealing = scale < goal / 2
+    revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
+
+    change = _change(curvature, before.sky, here.sky, following.log_power - state.log_power, probing.measured)
+    steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and not edited
+    quiet = steady and descent.settled and probing.converged and change < tolerance
+    applications = state.applications + 1 + descent.applications + probing.applications
+    progress = Progress(
+        iteration=len(state.history) + 1,
+        change=change,
+        weight_scale=scale,
+        annealing=annealing,
+        reduced_chi2=misfit.chi2 / misfit.count,
+        measured_modes=measured,
+        total=float(here.sky.sum()),
+        points=len(here.points),
+        applications=applications,
+    )
+    following = replace(
+        following,
+        weight_scale=min(goal, weights.GROWTH * scale),
+        weight_goal=goal,
+        quiet=state.quiet + 1 if quiet else 0,
+        applications=applications,
+        history=(*state.history, progress),
+        revision=revised.revision(),
+    )
+    return following, revised
+
+
+def _with_lagging_terms(model: Model, curvature: Curvature, here: Location, state: State) -> State:
+    """D̂/2, less its prior value so that unseen sky stays at the data's level, and the Occam term."""
+    space, local = model.space, curvature.local
+    prior_variance = space.multiplicity @ (curvature.power * (space.wavenumber > 0)) / space.domain_size
+    half_variance = space.analyse(space.extend((local.variance - prior_variance) / 2, fade=False))
+    density = local.mode_density * state.measured.sum() / local.mode_density.sum()
+    occam = curvature.occam_share * density / here.diffuse
+    damping = 1.0 if state.annealing else DAMPING
+    return replace(
+        state,
+        half_variance=state.half_variance + damping * (half_variance - state.half_variance),
+        occam=state.occam + damping * (occam - state.occam),
+    )
+
+
+def _with_points(
+    energy: FieldEnergy, curvature: Curvature, here: Location, state: State
+) -> tuple[State, bool]:
+    search = energy.model.search
+    if search is None or not search.detect:
+        return replace(state, point_positions=here.points.positions, point_flux=here.points.flux), False
+    edit = edit_points(search, energy, here, curvature, state.rejected, state.annealing)
+    added = np.zeros((len(edit.points) - len(edit.kept)) * (1 + energy.model.space.dimensions))
+    probes = [
+        np.r_[field, sources[edit.kept].ravel(), added]
+        for field, sources in map(curvature.split, state.probes)
+    ]
+    state = replace(
+        state,
+        point_positions=edit.points.positions,
+        point_flux=edit.points.flux,
+        rejected=edit.rejected,
+        probes=np.array(probes),
+    )
+    return state, edit.changed
+
+
+def _change(
+    curvature: Curvature, before: Array, after: Array, spectral_step: Array, measured: Array
+) -> float:
+    """The largest of the relative changes of the image and its sum, and a tenth of that of ln P.
+
+    Where ten times the image's error exceeds the image, it is the yardstick instead.
+    """
+    size = np.abs(after).max()
+    if size == 0:
+        return 0.0
+    before, after = before / size, after / size
+    spectral = np.sqrt(measured @ spectral_step**2 / max(measured.sum(), 1.0))
+    error = np.linalg.norm(curvature.slope / size * np.sqrt(curvature.local.variance))
+    image = np.linalg.norm(after - before) / max(np.linalg.norm(after), 10 * error)
+    return float(max(image, abs(after.sum() - before.sum()) / np.abs(after).sum(), spectral / 10))

@@ -1,0 +1,42 @@
+"""The scale β of the data's weights: annealed up to, and learned if the noise is not known."""
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.contracts import Misfit, Space
+
+FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is lost at high dynamic range
+GROWTH = 6.0  # of β in an iteration
+INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
+# A poor fit looks like noise. So β is annealed past what the residual image asks for, and comes down to it.
+OVERSHOOT = 2.0
+
+
+def first_scale(misfit: Misfit, goal: float, learned: bool) -> float:
+    """If the noise is learned, the stated weights have no say, not even in where to start."""
+    if learned:
+        return min(goal, FIRST_MISFIT / misfit.chi2) if misfit.chi2 > 0 else goal
+    return min(goal, FIRST_MISFIT / max(misfit.chi2 - misfit.count, FIRST_MISFIT))
+
+
+def scale_from_chi2(scale: float, misfit: Misfit, measured_modes: float) -> float:
+    """The β at which χ² equals the number of data that the sky has not absorbed."""
+    freedom = max(misfit.count - measured_modes, 0.05 * misfit.count)
+    return freedom / misfit.chi2 if misfit.chi2 > 0 else scale
+
+
+def scale_from_image(space: Space, scale: float, ceiling: float, gradient: Array, mocks: Array) -> float:
+    """The β at which the residual image has the power of the mock ones, if that is clearly under `ceiling`.
+
+    Calibration errors are correlated and do not average down, so a real residual image is noisier
+    than χ² says. A β from χ² alone would have the sky fit them for ever.
+    """
+    size = np.abs(mocks).max()
+    if not (size > 0 and gradient.any()):
+        return ceiling
+    first, second = (space.analyse(space.embed(mock / size)) ** 2 for mock in mocks[:2])
+    modes = first.sum() * second.sum() / (first @ second) * gradient.size / space.domain_size
+    chance = np.exp(2 * np.sqrt(3 / modes))  # two standard deviations of a ratio of such powers
+    ratio = scale / ceiling * np.sum((mocks / size) ** 2) / len(mocks) / np.sum((gradient / size) ** 2)
+    independent = INDEPENDENT / chance
+    return ceiling * float(np.interp(ratio, [0, independent / 2, independent], [0, independent / 2, 1]))
