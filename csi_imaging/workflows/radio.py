@@ -186,7 +186,10 @@ def _interferometer_in(likelihood: Likelihood) -> InterferometerLikelihood:
 def _diagnose(
     run: Run, fitted: InterferometerLikelihood, posterior: Posterior, knows_flux: bool
 ) -> dict[str, Any]:
-    model, details = np.asarray(posterior.mean, float), {}
+    model = np.asarray(posterior.mean, float)
+    details: dict[str, Any] = {}
+    if posterior.history[-1].annealing:  # The residual says nothing about data that were not fitted yet.
+        return details
     if run.settings.learn_noise:
         details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale)
     if run.settings.sky == "lognormal":

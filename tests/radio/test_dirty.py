@@ -77,6 +77,7 @@ def small(tmp_path_factory):
     [
         ({"scale": "5arcsec"}, "too coarse"),
         ({"scale": "0.5"}, "no unit"),
+        ({"scale": "0.5mas"}, "Check the unit"),
         ({"size": 4}, "8 pixels"),
         ({"size": 10**6}, "GB of memory"),
         ({"weight": "robust"}, "not a weighting"),

@@ -16,6 +16,7 @@ from csi_imaging.quantities import format_angle
 # Pixels a fringe of the longest baseline. Point sources between pixels need the first; small
 # fields can afford the second.
 _COARSEST, _FINEST = 4, 10
+_ABSURDLY_FINE = 5e-4  # Fringes a pixel: a slip of the unit, such as mas for arcsec.
 _SIZES = (128, 160, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048)
 _LARGEST_SINGLE = 1024  # A run without flags should stay quick.
 _LARGEST_BLIND = 256  # Pixels that the shortest baseline alone can ask for.
@@ -34,6 +35,11 @@ def choose_grid(
     scale: float | None = None,
 ) -> Grid:
     longest = observation.survey.longest
+    if scale is not None and scale * longest < _ABSURDLY_FINE:
+        raise InputError(
+            f"Pixels of {format_angle(scale)} are far finer than these baselines resolve",
+            f"Check the unit: --scale {format_angle(_rounded_down(1 / (_COARSEST * longest)))} suits them",
+        )
     if shape is None or scale is None:
         coarsest = _rounded_down(1 / (_COARSEST * longest))
         field = _field(observation, aims, Grid((1, 1), coarsest, centre))
