@@ -91,7 +91,7 @@ def write_folder(
     overwrite: bool,
     source: Any,
 ) -> list[Path]:
-    """Every file is written before any is put in place. `source` is the user's image, which stays as it is."""
+    """Every file is written before any is put in place. The user's image, `source`, stays as it is."""
     folder = Path(output)
     paths = [folder / name for name in writers]
     for path in filter(Path.exists, paths):
