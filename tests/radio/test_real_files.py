@@ -73,6 +73,12 @@ def test_files_without_usable_data_say_why(real_data, pattern, words):
         dirty_image(one(real_data, pattern))
 
 
+def test_a_field_far_inside_the_beam_gets_none(real_data):
+    result = dirty_image(one(real_data, "eht-m87-selfcal/*.ms"))
+    assert result.warnings == ()
+    assert not any("Primary beam" in text for text in result.record.notes)
+
+
 def test_scans_of_a_uvfits_index_part_its_rows(real_data):
     path, grid = one(real_data, "vlba-m87-mojave/*.uvfits"), {"size": 16, "scale": "0.2mas"}
     counts = [dirty_image(path, scan=ids, **grid).summary["read"]["visibilities"] for ids in ("1~4", "5~10")]

@@ -19,7 +19,7 @@ from csi_imaging.wording import count
 _NOMINAL_DISH = 25.0  # Metres. It only decides which fields overlap, where a file states no size.
 _SAME_POINTING = 1e-3  # Of the beam's width.
 _OVERLAP = 1.2  # Fields this many beam widths apart both still see a third of a source between them.
-_FLAT = 0.999  # A beam that stays above this is not worth its arithmetic.
+_FLAT = 1e-3  # A beam that stays this close to 1 is not worth its arithmetic.
 _FLOOR = 1e-6  # Keeps the beam divisible at its nulls.
 _BLIND = 0.01
 
@@ -90,7 +90,7 @@ def pointings_on(
     for aim in aims:
         fields, pattern = {(field, aim.telescope) for field in aim.fields}, pattern_of(aim)
         beam = None if pattern is None else pattern.on(grid, aim.direction)
-        if beam is None or pattern is None or (beam.min() > _FLAT and beam.max() <= 1):
+        if beam is None or pattern is None or np.abs(beam - 1).max() < _FLAT:
             beamless |= fields
         elif len(aims) == 1 and beam.max() > _FLOOR:
             pointings.append(Pointing(frozenset(fields), everywhere, np.maximum(beam, _FLOOR, dtype="f")))
