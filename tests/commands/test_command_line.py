@@ -5,9 +5,10 @@ import subprocess
 import sys
 from dataclasses import fields
 
+import numpy as np
 import pytest
 from astropy.io import fits
-from made_up import FIXTURES, ROOT, assert_valid_fits, cli, contents
+from made_up import FIXTURES, ROOT, assert_valid_fits, cli, contents, flat
 
 import csi_imaging
 from csi_imaging.cli import COMMANDS, load_command
@@ -117,3 +118,17 @@ def test_the_api_is_quiet_and_names_a_misspelt_option(capsys):
     assert capsys.readouterr() == ("", "") and "NOT converge" in result.warnings[-1]
     with pytest.raises(TypeError, match="Did you mean 'samples'"):
         csi_imaging.image_map(MAP[1], smaples=2)
+
+
+def test_listed_sources_are_fitted_where_the_list_puts_them(tmp_path):
+    geometry = flat((32, 32), 0.01, (10, 0), ("GLON-TAN", "GLAT-TAN"))
+    expected = np.full(geometry.shape, 3.0)
+    expected[20, 8] += 2000
+    counts = np.random.default_rng(0).poisson(expected)
+    place = geometry.wcs.pixel_to_world(8, 20).icrs
+    (tmp_path / "list.csv").write_text(f"ra,dec\n{place.ra.deg},{place.dec.deg}\n0,0\n")
+    result = csi_imaging.image_photons(counts, wcs=geometry.wcs, points="list.csv", samples=2, threads=1)
+    (source,) = result.points
+    assert (source["RA"], source["DEC"]) == pytest.approx((place.ra.deg, place.dec.deg), abs=0.005)
+    assert source["FLUX"] == pytest.approx(2000, abs=150)
+    assert "1 of the 2 listed" in " ".join(result.warnings)
