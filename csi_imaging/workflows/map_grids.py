@@ -1,10 +1,14 @@
 """The solver's view of an image's or a HEALPix map's pixels."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
+from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood, PointShape, Space
@@ -19,9 +23,10 @@ from csi_imaging.spaces.points import BinnedPoints, SpherePoints
 from csi_imaging.spaces.sphere import SphereSpace
 from csi_imaging.workflows.run import Run
 
-BYTES_A_PIXEL, FOR_A_SAMPLE, FOR_AN_OBSERVATION, FOR_A_SPHERICAL_PSF = 700, 40, 120, 800
+BYTES_A_PIXEL, FOR_A_SAMPLE, FOR_AN_OBSERVATION, FOR_A_SPHERICAL_PSF = 800, 40, 120, 800
 PIXELS_SEEN = 3.0
 """A typical pixel's squared signal to noise, at the harmonics' limit, from which they are too few."""
+GAP_PIXELS = 3.0
 DISTORTION = 1.5
 """The ratio of the largest pixel to the smallest at which a flat image stops being a fair picture."""
 
@@ -75,12 +80,20 @@ def geometry_of(grid: Grid) -> FlatGeometry | HealpixGeometry | None:
     return None if isinstance(grid, BareGrid) else grid
 
 
+def smoother(grid: Grid) -> Callable[[Array], Array]:
+    """A Gaussian that is wider than a chip gap."""
+    if isinstance(grid, HealpixGeometry):
+        return partial(SphereSpace(grid.nside).blur, width=GAP_PIXELS)
+    return partial(gaussian_filter, sigma=GAP_PIXELS, mode="nearest")
+
+
 def _sphere(nside: int, likelihood: Likelihood) -> SphereSpace:
     """Complete if the data are good enough to show structure between one pixel and the next."""
     space, level = SphereSpace(nside), likelihood.level()
     metric = likelihood.metric(np.full(space.shape, level))
     at_limit = np.broadcast_to(metric.response(space), space.wavenumber.shape)[space.lmax]
-    signal_to_noise = level**2 * np.median(np.extract(metric.sensitivity, metric.sensitivity) ** 2) * at_limit
+    squares = np.square(metric.sensitivity)
+    signal_to_noise = level**2 * np.median(np.extract(squares > 0.01 * np.mean(squares), squares)) * at_limit
     return SphereSpace(nside, complete=True) if signal_to_noise > PIXELS_SEEN else space
 
 

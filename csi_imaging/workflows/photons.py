@@ -26,7 +26,7 @@ from csi_imaging.quantities import (
     parse_range,
     parse_size,
 )
-from csi_imaging.workflows.map_grids import announce, check_size, geometry_of, grid_facts, solve_on
+from csi_imaging.workflows.map_grids import announce, check_size, geometry_of, grid_facts, smoother, solve_on
 from csi_imaging.workflows.map_inputs import Loader, MapLike, ValueOrMap, check_nside, parse_frame
 from csi_imaging.workflows.photon_observations import Assembly
 from csi_imaging.workflows.photon_plan import Choices, Plan, choose_grid, usable
@@ -75,7 +75,7 @@ def image_photons(
         if run.settings.sky != "lognormal":
             raise InputError("Photon counts need a positive sky", "Leave out --sky, or use `csi-imaging map`")
         plans, assembly = assemble(arguments, run.settings.samples)
-        likelihood = PoissonLikelihood(assembly.observations)
+        likelihood = PoissonLikelihood(assembly.observations, smoother(assembly.grid))
         posterior = solve_on(run, assembly.grid, likelihood, [each.psf for each in assembly.observations])
         return run.result(
             posterior,

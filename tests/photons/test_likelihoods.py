@@ -3,11 +3,13 @@ import pytest
 from scipy.optimize import minimize_scalar
 from scipy.stats import norm, poisson
 
+from csi_imaging.data.geometry import BareGrid
 from csi_imaging.data.psf import GaussianPsf
 from csi_imaging.instruments.blur import FlatBlur, HarmonicBlur
 from csi_imaging.instruments.kernels import flat_kernel
 from csi_imaging.instruments.maps import MapLikelihood
 from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.workflows.map_grids import smoother
 
 SHAPE = (6, 7)
 RNG = np.random.default_rng(0)
@@ -96,6 +98,16 @@ def test_a_pooled_metric_is_near_the_sum_of_its_parts():
     exact = sum(dense(PoissonLikelihood([part]).metric(sky).apply, x.shape) for part in parts)
     pooled = dense(PoissonLikelihood(parts).metric(sky).apply, x.shape)
     assert 0 < np.linalg.norm(pooled - exact) < 0.05 * np.linalg.norm(exact)
+
+
+def test_a_chip_gap_is_bridged_and_a_wide_mask_is_not():
+    exposure, sky = np.ones((40, 80)), np.ones((40, 80))
+    exposure[:, 20], exposure[:, 50:] = 0, 0
+    likelihood = PoissonLikelihood([Observation(sky, exposure)], smoother(BareGrid(sky.shape)))
+    sensitivity = likelihood.metric(sky).sensitivity[20]
+    assert sensitivity[[2, 35]] == pytest.approx(1)
+    assert sensitivity[20] > 0.9
+    assert sensitivity[65:].max() < 1e-3
 
 
 def test_the_energy_resolves_a_small_step_at_billions_of_counts():

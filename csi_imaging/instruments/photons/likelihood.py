@@ -1,6 +1,6 @@
 """Photon counts: expected = PSF ∗ (exposure × sky) + background, in each of several observations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Likelihood, Metric, Misfit
 from csi_imaging.instruments.blur import Blur, NoBlur
-from csi_imaging.instruments.photons.metric import PoissonMetric, Pool, Term, pools
+from csi_imaging.instruments.photons.metric import Coverage, PoissonMetric, Pool, Term, pools
 
 LOOSELY_HELD = 10.0
 """`background_counts` for a scale that is hardly known (±32%). It keeps the scale finite in an
@@ -102,12 +102,17 @@ class PoissonLikelihood(Likelihood):
     """The joint likelihood of observations of one sky.
 
     A free background scale takes its best value at every sky, and the metric allows for it, so
-    the sky's errors include the background's.
+    the sky's errors include the background's. `smooth` blurs an image over a few pixels; without
+    it, data with gaps or masks are slow.
     """
 
-    def __init__(self, observations: Sequence[Observation]) -> None:
+    def __init__(
+        self, observations: Sequence[Observation], smooth: Callable[[Array], Array] | None = None
+    ) -> None:
         self.observations = tuple(observations)
         self._parts = [_Counts(observation) for observation in self.observations]
+        exposure = np.sum([each.exposure * each.used for each in self.observations], axis=0, dtype=float)
+        self._coverage = Coverage(exposure, smooth) if smooth else None
 
     def energy(self, sky: Array) -> tuple[float, Array]:
         total, gradient = 0.0, np.zeros(sky.shape)
@@ -119,7 +124,7 @@ class PoissonLikelihood(Likelihood):
 
     def metric(self, sky: Array) -> Metric:
         factors = [pool.factor(self._parts[i].term(sky) for i in pool.members) for pool in self._pools]
-        return PoissonMetric(factors)
+        return PoissonMetric(factors, self._coverage)
 
     def misfit(self, sky: Array) -> Misfit:
         chi2 = 0.0

@@ -5,7 +5,7 @@ is exact where their exposures are in proportion over the width of the PSF. The 
 it the fit, always treats each observation by itself.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +18,8 @@ FEW = 3
 """So many observations are not worth pooling."""
 ALIKE = 0.25
 """PSFs are pooled if they differ by less than this share of their flux."""
+EVEN, FAINTEST = 0.2, 1e-12
+"""An exposure that nowhere dips by more than this share has no gaps; one under this share is none."""
 
 
 @dataclass(frozen=True)
@@ -129,12 +131,32 @@ def _pool(members: list[int], exposures: list[Array], psfs: list[Blur], held: fl
     return Pool(members, total, [each / divisor for each in exposures], psf, held)
 
 
+class Coverage:
+    """Bridges chip gaps and softens mask edges in the metric's local approximation.
+
+    A field is still known in a narrow gap, from its neighbours. Taken for unmeasured there, its
+    variance would jump from pixel to pixel, and the solver would take a hundred times the work.
+    """
+
+    def __init__(self, exposure: Array, smooth: Callable[[Array], Array]) -> None:
+        self._smooth = smooth
+        around = np.maximum(smooth(exposure), FAINTEST * exposure.max())
+        self._kept = around / np.maximum(exposure, around)
+        self._lacking = (1 - exposure / around).clip(0)
+        self._is_even = self._lacking.max() < EVEN
+
+    def bridged(self, information: Array) -> Array:
+        if self._is_even:
+            return information
+        return self._kept * information + self._lacking * self._smooth(information).clip(0)
+
+
 class PoissonMetric(Metric):
-    def __init__(self, factors: Sequence[Factor]) -> None:
+    def __init__(self, factors: Sequence[Factor], coverage: Coverage | None = None) -> None:
         self._factors = factors
         information = np.sum([factor.information for factor in factors], axis=0)
         from_background = np.sum([factor.information * factor.background_share for factor in factors], axis=0)
-        self.sensitivity = np.sqrt(information)
+        self.sensitivity = np.sqrt(coverage.bridged(information) if coverage else information)
         self.occam_share = from_background / np.where(information > 0, information, 1)
 
     def apply(self, change: Array) -> Array:
