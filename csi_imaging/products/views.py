@@ -68,7 +68,7 @@ def _grid_facts(geometry: Geometry | None, shape: tuple[int, ...]) -> list[str]:
     wcs = geometry.wcs
     centre = wcs.pixel_to_world_values(shape[1] // 2, shape[0] // 2)
     place = f"{centre[wcs.wcs.lng]:.6f}°, {centre[wcs.wcs.lat]:+.6f}° ({geometry.frame.name})"
-    return [f"{size} pixels of {format_angle(geometry.spacing[1])}", f"centre {place}"]
+    return [f"{size} pixels of {format_angle(geometry.spacing[1])}", f"central pixel at {place}"]
 
 
 def _facts(results: list[Result]) -> list[str]:

@@ -208,9 +208,11 @@ def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: lis
     projection = projection_of(ground.geometry, ground.geometry.shape)
     stored, unit = ground.result, ground.shown_unit
 
+    diffuse = stored.image("diffuse").data  # Point sources ring, and would leave no colours for the rest.
+
     def scale_of(values: Array) -> ColourScale:
         picture = projection.picture(values)
-        return bright_scale(picture) if np.nanmin(stored.model.data) >= 0 else plain_scale(picture, GLOW)
+        return bright_scale(picture) if np.nanmin(diffuse) >= 0 else plain_scale(picture, GLOW)
 
     def panel(title: str, values: Array, unit: str, scale: ColourScale, beam: Beam | None = None) -> Panel:
         return image_panel(title, projection.picture(values), unit, scale, projection, Overlay(beam=beam))
@@ -218,7 +220,7 @@ def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: lis
     def shown(entry: _Entry) -> Array:
         return entry.at_beam * ground.shown_factor
 
-    shared, std = scale_of(shown(ours)), stored.image("std").data
+    shared, std = scale_of(shown(ours) if ground.beam else diffuse), stored.image("std").data
     # A scale that began at zero would hide the other imagers' negative bowls.
     shared = replace(shared, low=min([shared.low, *(float(np.nanquantile(shown(e), 0.01)) for e in theirs)]))
     makers = [entry.maker for entry in theirs]
@@ -229,7 +231,7 @@ def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: lis
         panels.insert(0, panel(_title(data), data.data, data.unit, scale, data.beam))
     if ground.beam:
         panels.append(panel(f"{_OURS}, at the same beam", shown(ours), unit, shared, ground.beam))
-    panels.append(panel(f"{_OURS}, posterior mean", ours.own, stored.unit.pixel, scale_of(ours.own)))
+    panels.append(panel(f"{_OURS}, posterior mean", ours.own, stored.unit.pixel, scale_of(diffuse)))
     panels.append(panel("Its uncertainty", std, stored.unit.pixel, bright_scale(std, DEPTH)))
     for entry in theirs:
         difference = shown(entry) - shown(ours)

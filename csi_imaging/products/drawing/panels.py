@@ -120,7 +120,7 @@ def image_panel(
     marks: list[Mark] = [Raster(box, scale.image(levels))]
     marks += [Line(box.place(*line), "#9aa3b2", width=0.7, opacity=0.5) for line in projection.graticule]
     if overlay.rings:
-        marks.append(Dots(box.place(*overlay.rings), "#6ee7f0", radius=5, hollow=True, opacity=0.85))
+        marks.append(Dots(box.place(*overlay.rings), "#6ee7f0", radius=8, hollow=True, opacity=0.85))
     if overlay.beam and projection.extent:
         marks += _beam(box, overlay.beam, projection.extent)
     marks += _axes(box, projection.x_axis, projection.y_axis, framed=projection.outside is None)
