@@ -41,6 +41,7 @@ def result(geometry, sky=None, unit=JY_PER_PIXEL, labels=None, converged=True, p
         lower=0.9 * sky,
         upper=1.1 * sky,
         diffuse=sky,
+        fitted=sky,
         upper_limit=sky < 1e-6,
         samples=sky + deviations,
         deviations=deviations,

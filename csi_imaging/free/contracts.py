@@ -151,6 +151,9 @@ class Likelihood(ABC):
 class PointShape(Protocol):
     """How an unresolved source at any position is laid on the pixels."""
 
+    def pictured(self) -> "PointShape":
+        """The shape for output images: no negative weights, and no more pixels than the centroid needs."""
+
     def positions(self, pixels: Array) -> Array:
         """The centres of pixels with these flat indices, as rows."""
 

@@ -42,7 +42,7 @@ class Curvature:
         self._jacobian, self._point_variance = None, np.zeros(0, np.float32)
         if model.search is not None and len(points):
             amplitude = points.flux * sampled(model.search.shape, points.positions, self.sensitivity)
-            precision = np.outer(amplitude**2, self._point_response())
+            precision = np.outer(amplitude**2, self.point_diagonal)
             movable = (precision[:, 0] > LOCATABLE**2) | (np.arange(len(points)) >= points.given)
             precision[~movable, 1:] = 0
             # What the field can mimic is less certain than the metric's diagonal says.
@@ -54,23 +54,28 @@ class Curvature:
             self._point_variance = (1 / (1 + precision.ravel())).astype(np.float32)
         self._prior_precision = np.r_[1 / power, np.ones(len(self._point_variance))].astype(np.float32)
 
-    def _point_response(self) -> Array:
+    @cached_property
+    def squared_frequency(self) -> Array:
+        """Of each coefficient, in radians a pixel."""
+        return (2 * np.pi * self.space.cycles / self.slope.size ** (1 / self.space.dimensions)) ** 2
+
+    @cached_property
+    def point_diagonal(self) -> Array:
         """The metric's diagonal for a unit source's flux, and for a move of one pixel along each axis."""
         space = self.space
         density = space.multiplicity * self.response / space.domain_size
-        radians_a_pixel = 2 * np.pi * space.cycles / self.slope.size ** (1 / space.dimensions)
-        moving = density @ radians_a_pixel**2 / space.dimensions
+        moving = density @ self.squared_frequency / space.dimensions
         return np.r_[density.sum(), np.full(space.dimensions, moving)] + self.ladder.unmodelled_response
 
     @cached_property
     def local(self) -> LocalPosterior:
-        return self.ladder.posterior(self.model.spectrum.bands)
+        return LocalPosterior(self.ladder, self.model.spectrum.bands)
 
     def information(self, measured: Array) -> Array:
         """The ladder's Σ w² for each ring, rescaled as its Σ w must be to match the probes' `measured`."""
         hats = self.model.spectrum.bands.hats
-        correction = (measured + 1) / (self.local.measured @ hats + 1)
-        return self.local.information * (hats @ correction)
+        shares, squares = self.local.ring_moments()
+        return squares * (hats @ ((measured + 1) / (shares @ hats + 1)))
 
     def split(self, vector: Array) -> tuple[Array, Array]:
         """The field's coefficients, and a row for each source."""
@@ -79,15 +84,12 @@ class Curvature:
     def field_pixels(self, vector: Array) -> Array:
         return self.space.crop(self.space.synthesise(self.split(vector)[0]))
 
-    def point_change(self, vector: Array) -> Array | float:
-        """The sources' part of `sky_change`."""
-        if self._jacobian is None:
-            return 0.0
-        return (self._jacobian @ vector[len(self.power) :]).reshape(self.space.shape) / self.root_weight
-
     def sky_change(self, vector: Array) -> Array:
         """To first order."""
-        return self.slope * self.field_pixels(vector) + self.point_change(vector)
+        change = self.slope * self.field_pixels(vector)
+        if self._jacobian is not None:
+            change += (self._jacobian @ vector[len(self.power) :]).reshape(change.shape) / self.root_weight
+        return change
 
     def pull_back(self, image: Array, on_field: Array | float = 0.0) -> Array:
         """The adjoint of `sky_change`. `on_field` adds to the field's pixels alone."""

@@ -7,16 +7,18 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import FieldEnergy, Location
-from csi_imaging.free.points import Points, PointSearch, sampled
+from csi_imaging.free.points import Points, PointSearch, interpolated, sampled
 
 THRESHOLD = 5.0  # σ
-EARLY_THRESHOLD = 3.0  # while annealing: the field would swallow a source before it reached 5σ
-SIDELOBE = 0.5  # of the highest peak: a lower one may be its echo, and waits an iteration
-CLOSEST = 2.0  # pixels
-RETRIES = 2
+EARLY_THRESHOLD = 4.0  # while annealing: the field would swallow a source before it reached 5σ
 HYSTERESIS = 0.9  # of the threshold, for a source to stay: else one at the threshold comes and goes
-MOST_CANDIDATES = 2000
-KNOT = 0.3  # of its flux: a source on a larger bump of the diffuse sky is that bump's tip
+SIDELOBE = 0.5  # of the highest peak: a lower one may be its echo, and waits an iteration
+MOST_CANDIDATES, RETRIES = 2000, 1
+
+# A resolved knot is no point. Widths are in units of the beam's standard deviation.
+WIDE, WIDE_SIGMAS = 0.3, 1.5  # it is this wide, and surely enough
+KNOT = 0.3  # or it sits on a bump of the diffuse sky that holds this share of its flux
+CLOSEST, COMPANION = 2.0, 0.1  # or it has a neighbour this near, with this share of its flux
 
 
 @dataclass(frozen=True)
@@ -28,72 +30,103 @@ class Edit:
     changed: bool
 
 
-def edit_points(
-    search: PointSearch,
-    energy: FieldEnergy,
-    here: Location,
-    curvature: Curvature,
-    rejected: Array,
-    annealing: bool,
-) -> Edit:
-    """Judge the present sources and the residual's peaks together, by one rule."""
-    shape, points = search.shape, here.points
-    threshold = EARLY_THRESHOLD if annealing else THRESHOLD
-    positions, flux = _candidates(search, here, curvature, threshold)
-    fresh = (shape.distances(positions, points.positions) > CLOSEST).all(axis=1)
-    fresh &= (shape.distances(positions, rejected) < CLOSEST).sum(axis=1) < RETRIES
-    trial = replace(
-        points,
-        positions=np.vstack([points.positions, positions[fresh]]),
-        flux=np.r_[points.flux, flux[fresh]],
-    )
-    if not len(trial):
-        return Edit(points, np.arange(0), rejected, False)
+class Detector:
+    """Judges the present sources and the residual's peaks by one set of rules."""
 
-    sigmas = _significance(search, energy, here.diffuse, trial, curvature.local.point_response)
-    old = np.arange(len(trial)) < len(points)
-    keep = sigmas > threshold * np.where(old, HYSTERESIS, 1)
-    if not annealing:  # until then, a bump may be the source itself, swallowed before it was found
-        bump = sampled(shape, trial.positions, _bumps(curvature, here.diffuse))
-        keep &= (bump < KNOT * trial.flux) | (~old & (sigmas > 2 * THRESHOLD))
-    keep &= old | (sigmas > SIDELOBE * sigmas.max(where=keep & ~old, initial=0))
-    stronger = keep & (sigmas > sigmas[:, None])
-    keep &= ~(stronger & (shape.distances(trial.positions, trial.positions) < CLOSEST)).any(axis=1)
-    keep[: points.given] = True
-    if not annealing:
-        rejected = np.vstack([rejected, trial.positions[old & ~keep]])
-    edited = replace(trial, positions=trial.positions[keep], flux=trial.flux[keep])
-    return Edit(edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
+    def __init__(
+        self, search: PointSearch, energy: FieldEnergy, here: Location, curvature: Curvature, mocks: Array
+    ) -> None:
+        self.shape, self.energy, self.here, self.curvature = search.shape, energy, here, curvature
+        self.space = space = curvature.space
+        self.beam = float(np.sqrt(curvature.point_diagonal[0] / curvature.point_diagonal[1]))
+        self.closest = max(CLOSEST * self.beam, 2.0)
+        # The residual's variance is also a source's precision. The ladder understates it at sharp peaks.
+        mock_variance = space.crop(space.blur(space.embed(np.mean(mocks**2, axis=0)), self.beam))
+        self.variance = np.maximum(
+            curvature.sensitivity**2 * curvature.local.point_response, mock_variance / 3
+        )
 
+    def edit(self, rejected: Array, annealing: bool) -> Edit:
+        points, threshold = self.here.points, EARLY_THRESHOLD if annealing else THRESHOLD
+        found = self._candidates(threshold, rejected)
+        trial = replace(
+            points,
+            positions=np.vstack([points.positions, found.positions]),
+            flux=np.r_[points.flux, found.flux],
+        )
+        if not len(trial):
+            return Edit(points, np.arange(0), rejected, False)
+        old, sigmas = np.arange(len(trial)) < len(points), self._significance(trial)
+        keep = sigmas > threshold * np.where(old, HYSTERESIS, 1)
+        wide = old & self._wide(trial)  # only a fitted source shows its width
+        keep &= ~wide
+        if not annealing:  # until then, a bump may be the source itself, swallowed before it was found
+            keep &= (self._bumps(trial) < KNOT * trial.flux) | (~old & (sigmas > 2 * THRESHOLD))
+        keep &= old | (sigmas > SIDELOBE * sigmas.max(where=keep & ~old, initial=0))
+        near = (self.shape.distances(trial.positions, trial.positions) < self.closest) & ~np.eye(
+            len(trial), dtype=bool
+        )
+        crowded = (near & (keep | old) & (trial.flux > COMPANION * trial.flux[:, None])).any(axis=1)
+        keep &= ~crowded
+        keep[: points.given] = True
+        failed = old & ~keep & (wide | crowded | (not annealing))
+        rejected = np.vstack([rejected, trial.positions[failed]])
+        edited = replace(trial, positions=trial.positions[keep], flux=self._first_flux(trial, old)[keep])
+        return Edit(edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
 
-def _candidates(
-    search: PointSearch, here: Location, curvature: Curvature, threshold: float
-) -> tuple[Array, Array]:
-    """Positions and fluxes at the highest peaks of the matched-filtered residual."""
-    root_precision = curvature.sensitivity * np.sqrt(curvature.local.point_response)
-    score = np.divide(-here.sky_gradient, root_precision, np.zeros(here.sky.shape), where=root_precision > 0)
-    peaks = curvature.space.peaks(score)
-    peaks = peaks[score.flat[peaks] > threshold]
-    peaks = peaks[np.argsort(-score.flat[peaks])[:MOST_CANDIDATES]]
-    return search.shape.positions(peaks), score.flat[peaks] / root_precision.flat[peaks]
+    def _candidates(self, threshold: float, rejected: Array) -> Points:
+        """The highest peaks of the matched-filtered residual, where no source is or has failed."""
+        noise = np.sqrt(self.variance)
+        score = np.divide(
+            -self.here.sky_gradient, noise, np.zeros(noise.shape), where=self.curvature.sensitivity > 0
+        )
+        peaks = self.space.peaks(score)
+        peaks = peaks[score.flat[peaks] > threshold]
+        peaks = peaks[np.argsort(-score.flat[peaks])[:MOST_CANDIDATES]]
+        positions = self.shape.positions(peaks)
+        fresh = (self.shape.distances(positions, self.here.points.positions) > self.closest).all(axis=1)
+        fresh &= (self.shape.distances(positions, rejected) < self.closest).sum(axis=1) < RETRIES
+        return Points(positions[fresh], (score.flat[peaks] / noise.flat[peaks])[fresh])
 
+    def _significance(self, points: Points) -> Array:
+        """Flux over its error, with the field free to mimic the source.
 
-def _bumps(curvature: Curvature, diffuse: Array) -> Array:
-    """The flux of the point source that would bend the dirty image as the diffuse sky does."""
-    space = curvature.space
-    bend = curvature.response * space.cycles**2
-    bend /= bend @ space.multiplicity / space.domain_size
-    return space.crop(space.synthesise(bend * space.analyse(space.extend(diffuse, fade=False))))
+        Shot noise grows with the flux. Taken at a third of it, the square is near the likelihood ratio.
+        """
+        sky = self.energy.model.with_points(self.here.diffuse, replace(points, flux=points.flux / 3))
+        sensitivity = self.curvature.root_weight * self.energy.likelihood.metric(sky).local(self.space)[0]
+        precision = self.variance * (sensitivity / (self.curvature.sensitivity + 1e-300)) ** 2
+        return points.flux * np.sqrt(self._at(points, precision))
 
+    def _wide(self, points: Points) -> Array:
+        """A score test: blurring a source to the variance v takes flux × v k²/2 from each mode."""
+        curvature, square = self.curvature, self.curvature.squared_frequency
+        plain, second, fourth = (
+            self._at(points, curvature.local.unmeasured(curvature.response * square**n)) for n in range(3)
+        )
+        gradient = self.here.sky_gradient
+        pull = interpolated(self.shape, points.positions, self._filtered(gradient, square))
+        pull -= second / plain * interpolated(self.shape, points.positions, gradient)
+        precision = self._at(points, self.variance) * (fourth / plain - (second / plain) ** 2)
+        significant = pull > WIDE_SIGMAS * np.sqrt(precision.clip(0))
+        return significant & (2 * pull > (WIDE * self.beam) ** 2 * points.flux * precision)
 
-def _significance(
-    search: PointSearch, energy: FieldEnergy, diffuse: Array, points: Points, response: Array
-) -> Array:
-    """Flux over its error, with the field free to mimic the source.
+    def _bumps(self, points: Points) -> Array:
+        """The flux of the source that would bend the data's image as the diffuse sky does."""
+        bend = self.curvature.response * self.curvature.squared_frequency
+        bend /= bend @ self.space.multiplicity / self.space.domain_size
+        return self._at(points, self._filtered(self.here.diffuse, bend))
 
-    Shot noise grows with the flux. Taken at a third of it, the square is near the likelihood ratio.
-    """
-    model = energy.model
-    metric = energy.likelihood.metric(model.with_points(diffuse, replace(points, flux=points.flux / 3)))
-    precision = energy.weight_scale * metric.local(model.space)[0] ** 2 * response
-    return points.flux * np.sqrt(sampled(search.shape, points.positions, precision))
+    def _first_flux(self, points: Points, old: Array) -> Array:
+        """A new source starts with no more than the residual and the diffuse sky beneath can give it."""
+        diagonal = self._at(points, self.curvature.sensitivity) ** 2 * self.curvature.point_diagonal[0]
+        residual = abs(self._at(points, self.here.sky_gradient)) / (diagonal + 1e-300)
+        beneath = abs(self._at(points, self.here.diffuse)) * self.beam**self.space.dimensions
+        return np.where(old, points.flux, np.minimum(points.flux, 2 * residual + beneath))
+
+    def _at(self, points: Points, image: Array) -> Array:
+        return sampled(self.shape, points.positions, image)
+
+    def _filtered(self, image: Array, factors: Array) -> Array:
+        space = self.space
+        return space.crop(space.synthesise(factors * space.analyse(space.extend(image, fade=False))))

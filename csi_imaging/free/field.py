@@ -1,6 +1,6 @@
 """The free energy of the field and the point sources, and Newton's method on it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -129,15 +129,11 @@ def _line_search(
         if model.lognormal:
             linear = np.maximum(length * pixels, -0.5)
             field += space.analyse(measured * (np.log1p(linear) - linear))
-        trial = energy.at(field, _moved(model, here.points, length * point_step))
+        points = here.points
+        if model.search is not None and len(points):
+            points = points.moved(model.search.shape, length * point_step)
+        trial = energy.at(field, points)
         if trial.finite and trial.value <= here.value - 0.1 * length * max(decrement, 0) + round_off:
             return trial, trials
         length /= 2
     return here, HALVINGS
-
-
-def _moved(model: Model, points: Points, step: Array) -> Points:
-    if model.search is None or not len(points):
-        return points
-    positions = model.search.shape.moved(points.positions, step[:, 1:].clip(-1, 1))
-    return replace(points, positions=positions, flux=points.flux * np.maximum(1 + step[:, 0], 0.1))

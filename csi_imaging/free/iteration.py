@@ -9,7 +9,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.free import weights
 from csi_imaging.free.contracts import Fit, Likelihood
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.detection import edit_points
+from csi_imaging.free.detection import Detector
 from csi_imaging.free.field import FieldEnergy, Location, descend
 from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Progress
@@ -79,7 +79,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         following = replace(following, log_power=model.spectrum.step(state.log_power, evidence))
     if model.lognormal:
         following = _with_lagging_terms(model, curvature, here, following)
-    following, edited = _with_points(energy, curvature, here, following)
+    following, edited = _with_points(energy, curvature, here, probing.mock_gradients, following)
 
     misfit, goal = likelihood.misfit(here.sky), 1.0
     if learns_noise(model, likelihood):
@@ -136,12 +136,12 @@ def _with_lagging_terms(model: Model, curvature: Curvature, here: Location, stat
 
 
 def _with_points(
-    energy: FieldEnergy, curvature: Curvature, here: Location, state: State
+    energy: FieldEnergy, curvature: Curvature, here: Location, mocks: Array, state: State
 ) -> tuple[State, bool]:
     search = energy.model.search
     if search is None or not search.detect:
         return replace(state, point_positions=here.points.positions, point_flux=here.points.flux), False
-    edit = edit_points(search, energy, here, curvature, state.rejected, state.annealing)
+    edit = Detector(search, energy, here, curvature, mocks).edit(state.rejected, state.annealing)
     added = np.zeros((len(edit.points) - len(edit.kept)) * (1 + energy.model.space.dimensions))
     probes = [
         np.r_[field, sources[edit.kept].ravel(), added]

@@ -5,7 +5,7 @@ measured share g / (1 + g) and the variance P / (1 + g). No operator that is dia
 comes near this, because a spans many decades across an image.
 """
 
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,22 +17,6 @@ RUNG = 3.5  # e-folds of amplitude between rungs: each rung costs two transforms
 BLUR = 1.0  # pixels: rough weights spoil the preconditioner
 TABLE_STEP = 0.25  # in ln g
 _TINY = 1e-300
-
-
-@dataclass(frozen=True)
-class LocalPosterior:
-    """What the ladder says of the posterior. It is free of sampling noise, and approximate."""
-
-    variance: Array
-    """Of the field, at each pixel of the sky."""
-    mode_density: Array
-    """Measured modes a pixel."""
-    point_response: Array
-    """Σ M(k) (1 − w) a pixel: a point source's precision over a², when the field may mimic it."""
-    measured: Array
-    """Σ w over each ring, for the measured shares w."""
-    information: Array
-    """Σ w² over each ring: twice the Fisher information on its log power."""
 
 
 class Ladder:
@@ -75,37 +59,55 @@ class Ladder:
             pixels += term
         return space.analyse(pixels)
 
-    def posterior(self, bands: Bands) -> LocalPosterior:
-        """Modes are tabulated by gain and pixels by amplitude, so that all sums are small."""
-        space, multiplicity = self.space, self.space.multiplicity
-        top = max(self.log_amplitude.max(), self.floor)
-        levels = np.arange(self.floor - 8, top + TABLE_STEP, TABLE_STEP / 2)
+
+class LocalPosterior:
+    """What the ladder says of the posterior: free of sampling noise, and approximate.
+
+    Modes are tabulated by gain and pixels by amplitude, so that all sums are small.
+    """
+
+    def __init__(self, ladder: Ladder, bands: Bands) -> None:
+        self.ladder, self.bands, self.space = ladder, bands, ladder.space
+        top = max(ladder.log_amplitude.max(), ladder.floor)
+        levels = np.arange(ladder.floor - 9, top + TABLE_STEP, TABLE_STEP / 2)
         lowest = -2 * top - 12
-        column = np.rint((np.log(self.gain + _TINY) - lowest).clip(0) / TABLE_STEP).astype(np.intp)
-        columns = int(column.max()) + 1
-        gain = np.exp(2 * levels[:, None] + lowest + TABLE_STEP * np.arange(columns))
-        share = gain / (1 + gain)
+        self._column = np.rint((np.log(ladder.gain + _TINY) - lowest).clip(0) / TABLE_STEP).astype(np.intp)
+        self._gain = np.exp(2 * levels[:, None] + lowest + TABLE_STEP * np.arange(self._column.max() + 1))
+        place = (ladder.log_amplitude - levels[0]).clip(0) / (TABLE_STEP / 2)
+        self._level = place.astype(np.intp)
+        self._fraction = place - self._level
 
-        place = (self.log_amplitude - levels[0]).clip(0) / (TABLE_STEP / 2)
-        level = place.astype(np.intp)
-        place -= level
+    @cached_property
+    def variance(self) -> Array:
+        """Of the field, at each pixel of the sky."""
+        return self.unmeasured(self.ladder.power * (self.space.wavenumber > 0))
 
-        def image(per_level: Array) -> Array:
-            table = np.log(per_level / space.domain_size + _TINY)
-            return np.exp(table[level] + place * np.diff(table)[level])
+    @cached_property
+    def mode_density(self) -> Array:
+        """Measured modes a pixel."""
+        return self._image(self._gain / (1 + self._gain), 1.0)
 
-        def left_over(per_coefficient: Array) -> Array:
-            return 1 / (1 + gain) @ np.bincount(column, multiplicity * per_coefficient, columns)
+    @cached_property
+    def point_response(self) -> Array:
+        """A point source's precision over a², when the field may mimic it."""
+        return self.unmeasured(self.ladder.response) + self.ladder.unmodelled_response
 
-        modes = np.bincount(bands.ring_of * columns + column, multiplicity, (len(bands.hats) + 1) * columns)
-        modes = modes.reshape(-1, columns)
-        area = np.bincount(level.ravel(), 1 - place.ravel(), len(levels))
-        area = (area + np.bincount(level.ravel() + 1, place.ravel(), len(levels))) / space.domain_size
-        varying = space.wavenumber > 0
-        return LocalPosterior(
-            variance=image(left_over(self.power * varying)),
-            mode_density=image(share @ modes.sum(0)),
-            point_response=image(left_over(self.response)) + self.unmodelled_response,
-            measured=modes[:-1] @ (area @ share),
-            information=modes[:-1] @ (area @ share**2),
-        )
+    def unmeasured(self, per_coefficient: Array) -> Array:
+        """Σ (1 − w) f(k) a pixel, for the modes' measured shares w."""
+        return self._image(1 / (1 + self._gain), per_coefficient)
+
+    def ring_moments(self) -> tuple[Array, Array]:
+        """Σ w and Σ w² over each ring. The second is twice the Fisher information on its ln P."""
+        levels, columns = self._gain.shape
+        cells = self.bands.ring_of * columns + self._column
+        modes = np.bincount(cells, self.space.multiplicity, (len(self.bands.hats) + 1) * columns)
+        modes = modes.reshape(-1, columns)[:-1]
+        level, fraction = self._level.ravel(), self._fraction.ravel()
+        area = np.bincount(level, 1 - fraction, levels) + np.bincount(level + 1, fraction, levels)
+        area, share = area / self.space.domain_size, self._gain / (1 + self._gain)
+        return modes @ (area @ share), modes @ (area @ share**2)
+
+    def _image(self, factors: Array, per_coefficient: Array | float) -> Array:
+        sums = np.bincount(self._column, self.space.multiplicity * per_coefficient, factors.shape[1])
+        table = np.log(factors @ sums / self.space.domain_size + _TINY)
+        return np.exp(table[self._level] + self._fraction * np.diff(table)[self._level])

@@ -1,6 +1,6 @@
 """Point sources: a flux and a position each, fitted together with the field."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -30,6 +30,11 @@ class Points:
     def __len__(self) -> int:
         return len(self.flux)
 
+    def moved(self, shape: PointShape, step: Array) -> "Points":
+        """A row of `step` holds a relative change of flux, then offsets. Each is kept within reach."""
+        positions = shape.moved(self.positions, step[:, 1:].clip(-1, 1))
+        return replace(self, positions=positions, flux=self.flux * np.maximum(1 + step[:, 0], 0.1))
+
     def barrier(self) -> float:
         """The energy that keeps a given source positive when the data do not."""
         return -float(np.log(self.flux[: self.given]).sum())
@@ -55,3 +60,9 @@ def point_image(shape: PointShape, points: Points, sky_shape: tuple[int, ...]) -
     indices, weights, _ = shape.stencils(points.positions)
     flux = (weights * points.flux[:, None]).ravel()
     return np.bincount(indices.ravel(), flux, int(np.prod(sky_shape))).reshape(sky_shape)
+
+
+def interpolated(shape: PointShape, positions: Array, image: Array) -> Array:
+    """The adjoint of `point_image`."""
+    indices, weights, _ = shape.stencils(positions)
+    return np.sum(image.reshape(-1)[indices] * weights, axis=1)

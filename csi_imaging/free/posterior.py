@@ -66,6 +66,8 @@ class Posterior:
     """`lower` and `upper` are the 16th and 84th percentiles."""
     diffuse: Array
     """`mean` without the point sources."""
+    fitted: Array
+    """`mean` as the likelihood saw it: a source between pixels may need negative weights there."""
     upper_limit: Array
     """True where the data cannot tell a positive sky from zero."""
     samples: Array

@@ -1,18 +1,21 @@
 """From the final state to the posterior: samples, error maps, the spectrum and the catalogue."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood
+from csi_imaging.free.contracts import Likelihood, PointShape
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import FieldEnergy
 from csi_imaging.free.model import Model
-from csi_imaging.free.points import Points
+from csi_imaging.free.points import Points, point_image
 from csi_imaging.free.posterior import PointSources, Posterior, Spectrum
 from csi_imaging.free.sampling import draw_residuals
+from csi_imaging.free.spectrum import VARIANCE_CAP
 from csi_imaging.free.state import State
 
-POOLING = 3.0  # pixels over which the samples correct the ladder's variance
+POOLING, POOLED_SAMPLES = 3.0, 16  # pixels over which so many samples correct the ladder's variance
 UPPER_LIMIT_VARIANCE = np.log(2)  # of ln s: from here on, a pixel's error exceeds its value
 
 
@@ -23,66 +26,81 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     spectrum = _spectrum(model, curvature, state)
     uncertain = spectrum.covariance if model.fixed_power is None else None
 
-    shape = (model.settings.samples, *model.space.shape)
-    residuals, point_changes = np.empty((2, *shape), np.float32)
-    parameters = []
+    residuals, steps = np.empty((model.settings.samples, *model.space.shape), np.float32), []
     mean = here.field - state.half_variance
     for i, vector in enumerate(draw_residuals(curvature, mean, uncertain, max(state.measured.sum(), 1))):
-        residuals[i], point_changes[i] = (
-            curvature.field_pixels(vector),
-            curvature.point_change(vector) / model.level,
-        )
-        parameters.append(curvature.split(vector)[1])
-    variance = _pooled_variance(model, residuals, curvature.local.variance)
+        residuals[i] = curvature.field_pixels(vector)
+        steps.append(curvature.split(vector)[1].copy())
 
-    diffuse, spread = here.diffuse, np.sqrt(variance)
+    diffuse, variance = here.diffuse, _pooled_variance(model, residuals, curvature.local.variance)
     if model.lognormal:
-        median = diffuse * np.exp(-variance / 2)
-        std, samples = (
-            diffuse * np.sqrt(np.expm1(variance.clip(max=50))),
-            median * np.exp(residuals, dtype=float),
-        )
-        lower, upper = median * np.exp(-spread), median * np.exp(spread)
+        median, factor = diffuse * np.exp(-variance / 2), np.exp(np.sqrt(variance))
+        std, samples = diffuse * np.sqrt(np.expm1(variance)), median * np.exp(residuals)
+        lower, upper = median / factor, median * factor
     else:
-        std, samples = model.level * spread, diffuse + model.level * residuals.astype(float)
+        std, samples = model.level * np.sqrt(variance), diffuse + curvature.slope * residuals
         lower, upper = diffuse - std, diffuse + std
-    deviations = curvature.slope * residuals
-    limit = (variance > UPPER_LIMIT_VARIANCE) & model.lognormal
-    if len(here.points):
-        sources, changes = here.sky - diffuse, model.level * point_changes.astype(float)
-        samples += sources + changes
-        deviations += changes
-        point_std = np.sqrt(np.mean(changes**2, axis=0))
-        std = np.hypot(std, point_std)
-        lower = here.sky - np.hypot(diffuse - lower, point_std)
-        upper = np.where(
-            upper > diffuse, here.sky + np.hypot(upper - diffuse, point_std), upper + sources + point_std
-        )
-        limit &= sources <= std
-    return Posterior(
-        mean=here.sky,
+    posterior = Posterior(
+        mean=diffuse,
         std=std,
         lower=lower,
         upper=upper,
         diffuse=diffuse,
-        upper_limit=limit,
+        fitted=here.sky,
+        upper_limit=(variance > UPPER_LIMIT_VARIANCE) & model.lognormal,
         samples=samples,
-        deviations=deviations,
+        deviations=curvature.slope * residuals,
         spectrum=spectrum,
-        points=None if model.search is None else _catalogue(here.points, np.array(parameters)),
+        points=None if model.search is None else _catalogue(here.points, np.array(steps)),
         likelihood=likelihood,
         weight_scale=state.weight_scale,
         converged=state.converged,
         history=state.history,
     )
+    if model.search is None or not len(here.points):
+        return posterior
+    return _with_points(posterior, model.search.shape.pictured(), here.points, steps)
+
+
+def _with_points(diffuse: Posterior, shape: PointShape, points: Points, steps: list[Array]) -> Posterior:
+    """A pixel's two errors add in quadrature. Only the samples keep the correlation between them."""
+    sources, variance = point_image(shape, points, diffuse.mean.shape), np.zeros(diffuse.mean.shape)
+    for sample, deviation, step in zip(diffuse.samples, diffuse.deviations, steps, strict=True):
+        drawn = point_image(shape, points.moved(shape, step), sources.shape)
+        sample += drawn
+        deviation += drawn - sources
+        variance += (drawn - sources) ** 2 / len(steps)
+    spread, half_width = np.sqrt(variance), (diffuse.upper - diffuse.lower) / 2
+    widening = np.hypot(half_width, spread) - half_width
+    std = np.hypot(diffuse.std, spread)
+    return replace(
+        diffuse,
+        mean=diffuse.mean + sources,
+        std=std,
+        lower=diffuse.lower + (sources - widening).clip(0),
+        upper=diffuse.upper + sources + widening,
+        upper_limit=diffuse.upper_limit & (sources <= std),
+    )
 
 
 def _pooled_variance(model: Model, residuals: Array, predicted: Array) -> Array:
-    """The ladder has the fine structure and no noise; the samples have the right level."""
-    space = model.space
+    """The ladder has the fine structure and no noise; the samples, averaged nearby, have the right level."""
+    space, scarcity = model.space, min(POOLED_SAMPLES / len(residuals), 1.0)
     ratio = np.mean(residuals**2, axis=0) / predicted
-    weight = space.blur(space.embed(np.ones(space.shape)), POOLING)
-    return predicted * space.crop(space.blur(space.embed(ratio), POOLING)).clip(0) / space.crop(weight)
+
+    def pooled(weight: Array, width: float) -> Array:
+        total, norm = (space.crop(space.blur(space.embed(x), width)) for x in (weight * ratio, weight))
+        return total.clip(0) / np.maximum(norm, 1e-3 * weight + 1e-300)
+
+    near = pooled(np.ones(space.shape), POOLING * scarcity**0.5)
+    if not model.lognormal:
+        return predicted * near
+    # Faint sky varies slowly, so neighbours share their sampling noise, and the exponential magnifies it.
+    faint = scarcity * predicted**2 / (predicted**2 + UPPER_LIMIT_VARIANCE**2)
+    far = pooled(faint, predicted.size ** (1 / space.dimensions) / 8)
+    return np.minimum(
+        predicted * (faint * far + (1 - faint) * near), max(VARIANCE_CAP, 1.5 * predicted.max())
+    )
 
 
 def _spectrum(model: Model, curvature: Curvature, state: State) -> Spectrum:

@@ -24,6 +24,9 @@ class GridPoints(ABC):
     def profile(self, offsets: Array) -> Array:
         """The weight of a pixel at this distance from the source along one axis."""
 
+    def pictured(self) -> "GridPoints":
+        return LinearPoints(self.shape)
+
     def positions(self, pixels: Array) -> Array:
         return np.stack(np.unravel_index(pixels, self.shape), axis=-1).astype(float)
 
@@ -49,6 +52,15 @@ class GridPoints(ABC):
 
     def distances(self, first: Array, second: Array) -> Array:
         return np.linalg.norm(first[:, None] - second[None], axis=-1)
+
+
+class LinearPoints(GridPoints):
+    """The flux is shared between the two nearest pixels along each axis."""
+
+    reach = 1
+
+    def profile(self, offsets: Array) -> Array:
+        return np.maximum(1 - abs(offsets), 0)
 
 
 class BandLimitedPoints(GridPoints):
@@ -91,6 +103,9 @@ class SpherePoints:
 
         self.grid = Healpix_Base(nside, "RING")
         self.pixel = math.sqrt(math.pi / 3) / nside
+
+    def pictured(self) -> "SpherePoints":
+        return self
 
     def positions(self, pixels: Array) -> Array:
         return self.grid.pix2vec(np.asarray(pixels, np.int64))

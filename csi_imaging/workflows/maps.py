@@ -81,7 +81,7 @@ def image_map(
         _check_pixels(found, likelihood, run.settings.sky)
         announce(grid)
         posterior = solve_on(run, grid, likelihood, [blur])
-        expected, used = blur.apply(posterior.mean.astype(float)), likelihood.used
+        expected, used = blur.apply(posterior.fitted), likelihood.used
         pulls = (values - expected) * np.sqrt(likelihood.weight * posterior.weight_scale)
         level = float(np.mean(likelihood.weight[used] * posterior.weight_scale) ** -0.5)
         if noise is None:

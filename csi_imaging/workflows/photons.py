@@ -162,7 +162,7 @@ def _labels(plans: Sequence[Plan], band: EnergyBand | None) -> Labels:
 
 def _images(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior) -> dict[str, Image]:
     parts = assembly.observations
-    expected = np.sum(likelihood.expected(posterior.mean.astype(float)), axis=0)
+    expected = np.sum(likelihood.expected(posterior.fitted), axis=0)
     fitted, used = (
         np.sum([each.counts * each.used for each in parts], axis=0),
         np.any([each.used for each in parts], axis=0),
@@ -177,7 +177,7 @@ def _images(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Poster
 
 
 def _details(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior) -> dict[str, Any]:
-    sky, parts, unit = posterior.mean.astype(float), assembly.observations, assembly.unit
+    sky, parts, unit = posterior.fitted, assembly.observations, assembly.unit
     misfit = likelihood.misfit(sky)
     if misfit.chi2 > max(POOR_FIT * misfit.count, misfit.count + 5 * np.sqrt(2 * misfit.count)):
         warn(

@@ -146,7 +146,7 @@ class _Plan:
         space, geometry = FlatSpace(grid.shape, grid.scale), grid.geometry
         posterior = run.solve(space, likelihood, geometry, BandLimitedPoints(grid.shape))
 
-        model, fitted = np.asarray(posterior.mean, float), _interferometer_in(posterior.likelihood)
+        model, fitted = posterior.fitted, _interferometer_in(posterior.likelihood)
         if w_term := fitted.anchor is not None:
             note("The w-term matters here, and was modelled")
             dirty, fitted = BeamImage.of(array, self.weighting, w_term), fitted.anchored_at(model)
@@ -186,7 +186,7 @@ def _interferometer_in(likelihood: Likelihood) -> InterferometerLikelihood:
 def _diagnose(
     run: Run, fitted: InterferometerLikelihood, posterior: Posterior, knows_flux: bool
 ) -> dict[str, Any]:
-    model = np.asarray(posterior.mean, float)
+    model = posterior.fitted
     details: dict[str, Any] = {}
     if posterior.history[-1].annealing:  # The residual says nothing about data that were not fitted yet.
         return details
