@@ -6,7 +6,7 @@ from csi_imaging.cli.execute import execute
 from csi_imaging.cli.options import reconstruction_options
 from csi_imaging.cli.radio_options import imaging_options
 
-IMAGES = ("dirty", "psf", "residual", "image", "beam")
+IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model")
 
 
 @click.command()

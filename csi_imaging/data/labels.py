@@ -67,6 +67,8 @@ class Image:
     unit: str
     title: str
     cards: Cards = field(default_factory=dict)
+    on_show: bool = True
+    """False for an image that only programs need: the report leaves it out."""
 
 
 @dataclass(frozen=True)

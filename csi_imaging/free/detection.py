@@ -8,12 +8,13 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import FieldEnergy, Location
 from csi_imaging.free.points import Points, PointSearch, interpolated, sampled
+from csi_imaging.free.spikes import cut_out, find_spikes
 
 THRESHOLD = 5.0  # σ
 EARLY_THRESHOLD = 4.0  # while annealing: the field would swallow a source before it reached 5σ
 HYSTERESIS = 0.9  # of the threshold, for a source to stay: else one at the threshold comes and goes
 SIDELOBE = 0.5  # of the highest peak: a lower one may be its echo, and waits an iteration
-MOST_CANDIDATES, RETRIES = 2000, 1
+MOST_CANDIDATES = 2000
 
 # A resolved knot is no point. Widths are in units of the beam's standard deviation.
 WIDE, WIDE_SIGMAS = 0.3, 1.5  # it is this wide, and surely enough
@@ -23,6 +24,7 @@ CLOSEST, COMPANION = 2.0, 0.1  # or it has a neighbour this near, with this shar
 
 @dataclass(frozen=True)
 class Edit:
+    field: Array
     points: Points
     kept: Array
     """Indices of the former sources, which come first."""
@@ -36,7 +38,8 @@ class Detector:
     def __init__(
         self, search: PointSearch, energy: FieldEnergy, here: Location, curvature: Curvature, mocks: Array
     ) -> None:
-        self.shape, self.energy, self.here, self.curvature = search.shape, energy, here, curvature
+        self.search, self.shape = search, search.shape
+        self.energy, self.here, self.curvature = energy, here, curvature
         self.space = space = curvature.space
         self.beam = float(np.sqrt(curvature.point_diagonal[0] / curvature.point_diagonal[1]))
         self.closest = max(CLOSEST * self.beam, 2.0)
@@ -47,15 +50,27 @@ class Detector:
         )
 
     def edit(self, rejected: Array, annealing: bool) -> Edit:
-        points, threshold = self.here.points, EARLY_THRESHOLD if annealing else THRESHOLD
-        found = self._candidates(threshold, rejected)
-        trial = replace(
-            points,
-            positions=np.vstack([points.positions, found.positions]),
-            flux=np.r_[points.flux, found.flux],
+        edit = self._judged(rejected, annealing)
+        if not self.energy.model.lognormal:
+            return edit
+        spikes = find_spikes(self.search, self.here, self.curvature, self.beam)
+        spikes = spikes[self._untried(spikes, edit.points, edit.rejected)]
+        if not len(spikes):
+            return edit
+        field, freed = cut_out(self.search, self.here, self.curvature, self.beam, spikes)
+        # Each place is cut out once at most, so it counts as tried already.
+        return Edit(field, edit.points + freed, edit.kept, np.vstack([edit.rejected, spikes]), True)
+
+    def _untried(self, positions: Array, present: Points, rejected: Array) -> Array:
+        return (self.shape.distances(positions, np.vstack([present.positions, rejected])) > self.closest).all(
+            axis=1
         )
+
+    def _judged(self, rejected: Array, annealing: bool) -> Edit:
+        points, threshold = self.here.points, EARLY_THRESHOLD if annealing else THRESHOLD
+        trial = points + self._candidates(threshold, rejected)
         if not len(trial):
-            return Edit(points, np.arange(0), rejected, False)
+            return Edit(self.here.field, points, np.arange(0), rejected, False)
         old, sigmas = np.arange(len(trial)) < len(points), self._significance(trial)
         keep = sigmas > threshold * np.where(old, HYSTERESIS, 1)
         wide = old & self._wide(trial)  # only a fitted source shows its width
@@ -72,7 +87,7 @@ class Detector:
         failed = old & ~keep & (wide | crowded | (not annealing))
         rejected = np.vstack([rejected, trial.positions[failed]])
         edited = replace(trial, positions=trial.positions[keep], flux=self._first_flux(trial, old)[keep])
-        return Edit(edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
+        return Edit(self.here.field, edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
 
     def _candidates(self, threshold: float, rejected: Array) -> Points:
         """The highest peaks of the matched-filtered residual, where no source is or has failed."""
@@ -84,8 +99,7 @@ class Detector:
         peaks = peaks[score.flat[peaks] > threshold]
         peaks = peaks[np.argsort(-score.flat[peaks])[:MOST_CANDIDATES]]
         positions = self.shape.positions(peaks)
-        fresh = (self.shape.distances(positions, self.here.points.positions) > self.closest).all(axis=1)
-        fresh &= (self.shape.distances(positions, rejected) < self.closest).sum(axis=1) < RETRIES
+        fresh = self._untried(positions, self.here.points, rejected)
         return Points(positions[fresh], (score.flat[peaks] / noise.flat[peaks])[fresh])
 
     def _significance(self, points: Points) -> Array:

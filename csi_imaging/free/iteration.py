@@ -14,7 +14,7 @@ from csi_imaging.free.field import FieldEnergy, Location, descend
 from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Progress
 from csi_imaging.free.sampling import PROBES, Prober
-from csi_imaging.free.spectrum import Evidence
+from csi_imaging.free.spectrum import MAX_STEP, Evidence
 from csi_imaging.free.state import State
 
 # D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
@@ -22,6 +22,7 @@ from csi_imaging.free.state import State
 DAMPING = 0.5
 PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.05  # squared standard deviations a measured mode
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
+MOMENTUM, ALIGNED, SLOWING = 0.8, 0.8, 0.15
 STEADY_WEIGHTS = 0.02
 
 
@@ -44,6 +45,7 @@ def first_state(model: Model, likelihood: Likelihood) -> State:
         half_variance=zeros,
         occam=np.zeros(space.shape),
         log_power=model.spectrum.initial(),
+        spectral_step=np.zeros(bands),
         point_positions=positions,
         point_flux=np.full(len(positions), model.level),
         rejected=none,
@@ -76,7 +78,10 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     if probing.converged and model.fixed_power is None:  # unconverged probes would inflate γ
         field_power = model.spectrum.bands.ring_sums((here.field - state.half_variance) ** 2)
         evidence = Evidence(field_power, probing.measured, curvature.information(probing.measured))
-        following = replace(following, log_power=model.spectrum.step(state.log_power, evidence))
+        step = model.spectrum.step(state.log_power, evidence) - state.log_power
+        if not state.annealing:
+            step = _with_momentum(step, state.spectral_step, probing.measured)
+        following = replace(following, log_power=state.log_power + step, spectral_step=step)
     if model.lognormal:
         following = _with_lagging_terms(model, curvature, here, following)
     following, edited = _with_points(energy, curvature, here, probing.mock_gradients, following)
@@ -120,6 +125,16 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     return following, revised
 
 
+def _with_momentum(step: Array, previous: Array, measured: Array) -> Array:
+    """A sinking pedestal raises the field's contrast and so its spectrum, which lets it sink further.
+
+    Steps along that valley are short and all alike, so each takes over part of the one before.
+    """
+    overlap, now, before = measured @ (step * previous), measured @ step**2, measured @ previous**2
+    alike = overlap > ALIGNED * np.sqrt(now * before) and now > SLOWING**2 * before
+    return (step + MOMENTUM * previous).clip(-MAX_STEP, MAX_STEP) if alike else step
+
+
 def _with_lagging_terms(model: Model, curvature: Curvature, here: Location, state: State) -> State:
     """D̂/2, less its prior value so that unseen sky stays at the data's level, and the Occam term."""
     space, local = model.space, curvature.local
@@ -149,6 +164,7 @@ def _with_points(
     ]
     state = replace(
         state,
+        field=edit.field,
         point_positions=edit.points.positions,
         point_flux=edit.points.flux,
         rejected=edit.rejected,

@@ -30,6 +30,9 @@ class Points:
     def __len__(self) -> int:
         return len(self.flux)
 
+    def __add__(self, other: "Points") -> "Points":
+        return Points(np.vstack([self.positions, other.positions]), np.r_[self.flux, other.flux], self.given)
+
     def moved(self, shape: PointShape, step: Array) -> "Points":
         """A row of `step` holds a relative change of flux, then offsets. Each is kept within reach."""
         positions = shape.moved(self.positions, step[:, 1:].clip(-1, 1))

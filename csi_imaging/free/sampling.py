@@ -11,7 +11,7 @@ from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
 
 PROBES, CG_LIMIT = 2, 300
-SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode
+SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples
 LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
 PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
 
@@ -90,7 +90,7 @@ def draw_residuals(
             white = white * np.exp(shift / 2) + shift * mean / np.sqrt(curvature.power)
         noise = curvature.metric.draw(model.generator(NOISE, i))
         source = curvature.random_source(white, noise, model.generator(POINTS, i))
-        tolerance = SAMPLE_TOLERANCE * measured_modes
+        tolerance = SAMPLE_TOLERANCE * measured_modes * min(1, 16 / model.settings.samples)
         return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known).vector
 
     return model.pool.map(draw, range(model.settings.samples))

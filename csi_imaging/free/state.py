@@ -19,6 +19,8 @@ class State:
     occam: Array
     """The Occam penalty on a unit of brightness in each pixel."""
     log_power: Array
+    spectral_step: Array
+    """The last change of `log_power`."""
     point_positions: Array
     point_flux: Array
     rejected: Array

@@ -15,7 +15,8 @@ from csi_imaging.free.sampling import draw_residuals
 from csi_imaging.free.spectrum import VARIANCE_CAP
 from csi_imaging.free.state import State
 
-POOLING, POOLED_SAMPLES = 3.0, 16  # pixels over which so many samples correct the ladder's variance
+POOLING = 3.0  # pixels over which up to 16 samples correct the ladder's variance
+ENOUGH_SAMPLES = 100  # to do without pooling, and without its small bias
 UPPER_LIMIT_VARIANCE = np.log(2)  # of ln s: from here on, a pixel's error exceeds its value
 
 
@@ -85,8 +86,10 @@ def _with_points(diffuse: Posterior, shape: PointShape, points: Points, steps: l
 
 def _pooled_variance(model: Model, residuals: Array, predicted: Array) -> Array:
     """The ladder has the fine structure and no noise; the samples, averaged nearby, have the right level."""
-    space, scarcity = model.space, min(POOLED_SAMPLES / len(residuals), 1.0)
+    space, scarcity = model.space, min(ENOUGH_SAMPLES / len(residuals) - 1, 5.0) / 5
     ratio = np.mean(residuals**2, axis=0) / predicted
+    if scarcity <= 0:
+        return predicted * ratio
 
     def pooled(weight: Array, width: float) -> Array:
         total, norm = (space.crop(space.blur(space.embed(x), width)) for x in (weight * ratio, weight))

@@ -106,6 +106,8 @@ def _maps(results: list[Result], lead: Result, projection: Projection) -> dict[s
         ),
     }
     for name, image in lead.images.items():
+        if not image.on_show:
+            continue
         picture = mean(lambda result: result.images[name].data)  # noqa: B023 (called at once)
         beam = Overlay(beam=lead.labels.beam if image.unit == "Jy/beam" else None)
         title = image.title[:1].upper() + image.title[1:]

@@ -95,6 +95,7 @@ class BeamImage:
             "residual": self._image(residual, "Residual"),
             "image": self._image(restored, "Restored image"),
             "beam": Image(attenuation, "", "Primary beam", beam_card(False)),
+            "predict-model": Image(model, "Jy/pixel", "Sky with band-limited point sources", on_show=False),
         }
 
     def _image(self, pixels: Array, title: str) -> Image:

@@ -116,14 +116,18 @@ def test_dirty_images_equal_wsclean(real_data, tmp_path, pattern, scale, level_h
 
 
 @needs_wsclean
-def test_wsclean_predicts_our_visibilities_from_our_model(tmp_path):
-    path, _ = simulate_radio(tmp_path, size=64, antennas=12, times=20, channels=2)
+@pytest.mark.parametrize(("points", "name"), [(0, "ours"), (2, "ours-predict")])
+def test_wsclean_predicts_our_visibilities_from_our_model(tmp_path, points, name):
+    pytest.importorskip("casacore")
+    path, *_ = simulate_radio(tmp_path, size=64, antennas=12, times=20, channels=2, points=points)
     result = image_visibilities(path, size=64, scale="0.5arcsec", primary_beam="none", samples=2, threads=1)
+    assert bool(len(result.points)) == bool(points)
+    assert result.model.min() > 0
     result.write(tmp_path / "ours")
-    wsclean(tmp_path, "-predict", "-name", "ours", path)
+    wsclean(tmp_path, "-predict", "-name", name, path)
     with editing(path) as table, editing(path / "SPECTRAL_WINDOW") as windows:
         theirs, data = table.getcol("MODEL_DATA")[:, 0, 0], table.getcol("DATA")[:, 0, 0]
         uvw = table.getcol("UVW").T * windows.getcell("CHAN_FREQ", 0)[0] / LIGHT
-    ours = Fourier((64, 64), np.radians(0.5 / 3600)).predict(uvw, result.model)
+    ours = Fourier((64, 64), np.radians(0.5 / 3600)).predict(uvw, result.posterior.fitted)
     assert np.abs(theirs - ours).max() < 1e-3 * np.abs(ours).max()
     assert np.linalg.norm(theirs - data) < 0.1 * np.linalg.norm(data)

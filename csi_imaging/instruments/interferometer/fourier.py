@@ -64,6 +64,7 @@ class Fourier:
         return {
             "eps": self.accuracy,
             "nthreads": self._threads(uvw),
+            "showwarn": 0,  # It mistakes OMP_NUM_THREADS for the number of cores.
             "upsampfac": 2.0,  # Left to itself, finufft picks it by the number of threads.
             "spread_sort": int(self.shape[0] * self.shape[1] > _UNSORTED_PIXELS),
         }
