@@ -126,6 +126,10 @@ class Likelihood(ABC):
     def level(self) -> float:
         """A typical pixel value, positive and proportional to the data's unit."""
 
+    def unseen_share(self, sky: Array) -> float:
+        """The share of this positive sky's flux that lies on scales larger than any datum sees."""
+        return 0.0
+
     def revised(self, fit: Fit) -> "Likelihood":
         """This likelihood with its own parameters refitted, or itself if they would hardly move.
 

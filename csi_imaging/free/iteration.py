@@ -22,7 +22,11 @@ from csi_imaging.free.state import State
 DAMPING = 0.5
 PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.05  # squared standard deviations a measured mode
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
-MOMENTUM, ALIGNED, SLOWING = 0.8, 0.8, 0.15
+MOMENTUM = 0.8
+ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above which they are alike
+# A pedestal that no datum sees lowers the field's contrast, and gains about what its Occam term costs.
+# Calibration errors then raise it at will. As the unseen share passes UNSEEN, flux costs THRIFT more.
+UNSEEN, THRIFT = (0.45, 0.6), 0.3
 STEADY_WEIGHTS = 0.02
 
 
@@ -83,7 +87,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
             step = _with_momentum(step, state.spectral_step, probing.measured)
         following = replace(following, log_power=state.log_power + step, spectral_step=step)
     if model.lognormal:
-        following = _with_lagging_terms(model, curvature, here, following)
+        following = _with_lagging_terms(energy, curvature, here, following)
     following, edited = _with_points(energy, curvature, here, probing.mock_gradients, following)
 
     misfit, goal = likelihood.misfit(here.sky), 1.0
@@ -135,13 +139,15 @@ def _with_momentum(step: Array, previous: Array, measured: Array) -> Array:
     return (step + MOMENTUM * previous).clip(-MAX_STEP, MAX_STEP) if alike else step
 
 
-def _with_lagging_terms(model: Model, curvature: Curvature, here: Location, state: State) -> State:
+def _with_lagging_terms(energy: FieldEnergy, curvature: Curvature, here: Location, state: State) -> State:
     """D̂/2, less its prior value so that unseen sky stays at the data's level, and the Occam term."""
-    space, local = model.space, curvature.local
+    space, local = curvature.space, curvature.local
     prior_variance = space.multiplicity @ (curvature.power * (space.wavenumber > 0)) / space.domain_size
     half_variance = space.analyse(space.extend((local.variance - prior_variance) / 2, fade=False))
     density = local.mode_density * state.measured.sum() / local.mode_density.sum()
     occam = curvature.occam_share * density / here.diffuse
+    thrift = np.interp(energy.likelihood.unseen_share(here.sky), UNSEEN, (0, THRIFT))
+    occam += thrift * state.measured.sum() / here.diffuse.sum()
     damping = 1.0 if state.annealing else DAMPING
     return replace(
         state,

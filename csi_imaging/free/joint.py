@@ -47,6 +47,9 @@ class JointLikelihood(Likelihood):
     def level(self) -> float:
         return max(part.level() for part in self.parts)
 
+    def unseen_share(self, sky: Array) -> float:
+        return min(part.unseen_share(sky) for part in self.parts)
+
     def revised(self, fit: Fit) -> Likelihood:
         parts, factors = [], []
         for part, factor in zip(self.parts, self.factors, strict=True):

@@ -194,7 +194,7 @@ def _diagnose(
         details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale)
     if run.settings.sky == "lognormal":
         checks.check_positivity(fitted, model)
-        details["measured_flux_share"] = share = checks.measured_share(fitted, model)
+        details["measured_flux_share"] = share = 1 - fitted.unseen_share(model)
         if not knows_flux:
             checks.check_short_spacings(fitted.array, share)
     return details

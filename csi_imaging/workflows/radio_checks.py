@@ -20,7 +20,6 @@ _PLOTTED = 2000
 _BINS = 40
 _COHERENT = 2.0  # With sound data the residual image's power is within some 10% of what χ² predicts.
 _UNMEASURED = 0.3  # The share of the flux that the shortest baselines may miss without a warning.
-_SHORTEST = 20  # Cells of the uv plane that count as the shortest baselines.
 # A hollow in the residual is negative sky if it is this many σ deep, and deeper than any peak is high.
 _HOLLOW, _LOPSIDED = 5.0, 1.3
 
@@ -67,17 +66,6 @@ def check_positivity(likelihood: InterferometerLikelihood, model: Array) -> None
             f"A positive sky cannot fit these data: the residual has a hollow of {-depth:.3g} Jy/beam. "
             "For absorption or continuum-subtracted lines, give --sky normal."
         )
-
-
-def measured_share(likelihood: InterferometerLikelihood, model: Array) -> float:
-    """The most that any of the shortest baselines sees of the model's apparent flux."""
-    array = likelihood.array
-    skies = [pointing.seen(model) for pointing in array.pointings]
-    index = int(np.argmax([sky.sum() for sky in skies]))
-    uv = likelihood.curvature.coverages[index].uv
-    shortest = uv[:, np.argsort(np.hypot(*uv))[:_SHORTEST]]
-    seen = np.abs(array.fourier(index, accuracy=1e-4).predict(shortest, skies[index])).max()
-    return float(min(seen / skies[index].sum(), 1))
 
 
 def check_short_spacings(array: Interferometer, share: float) -> None:

@@ -34,6 +34,7 @@ _MAJOR_CYCLE_ACCURACY = 1e-7
 _ABSURD = 1e6
 # The solver divides by χ², which rounding could take to zero for data without noise.
 _CHI2_FLOOR = 1e-12
+_SHORTEST = 20  # Cells of the uv plane that count as the shortest baselines.
 
 
 @dataclass
@@ -104,6 +105,16 @@ class InterferometerLikelihood(Likelihood):
 
     def level(self) -> float:
         return self.rough_flux / self.residual.image.size
+
+    def unseen_share(self, sky: Array) -> float:
+        """What the best of the shortest baselines misses of the brightest pointing's flux."""
+        skies = [pointing.seen(sky) for pointing in self.array.pointings]
+        index = int(np.argmax([seen.sum() for seen in skies]))
+        uv = self.curvature.coverages[index].uv
+        count = min(_SHORTEST, uv.shape[1])
+        shortest = uv[:, np.argpartition(uv[0] ** 2 + uv[1] ** 2, count - 1)[:count]]
+        seen = np.abs(self.array.fourier(index, accuracy=1e-4).predict(shortest, skies[index])).max()
+        return float(max(1 - seen / skies[index].sum(), 0))
 
     def revised(self, fit: Fit) -> "InterferometerLikelihood":
         if self._needs_major_cycle(fit):
