@@ -20,7 +20,7 @@ from csi_imaging.free.state import State
 # D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
 # a false pedestal in.
 DAMPING = 0.5
-PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.05  # squared standard deviations a measured mode
+PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.003, 0.05  # squared standard deviations a measured mode
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 MOMENTUM = 0.8
 ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above which they are alike
@@ -81,10 +81,12 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
 
     if probing.converged and model.fixed_power is None:  # unconverged probes would inflate γ
         field_power = model.spectrum.bands.ring_sums((here.field - state.half_variance) ** 2)
-        evidence = Evidence(field_power, probing.measured, curvature.information(probing.measured))
-        step = model.spectrum.step(state.log_power, evidence) - state.log_power
+        evidence = Evidence(
+            state.log_power, field_power, probing.measured, curvature.information(probing.measured)
+        )
+        step = model.spectrum.step(evidence)
         if not state.annealing:
-            step = _with_momentum(step, state.spectral_step, probing.measured)
+            step = _steered(step, state.spectral_step, probing.measured)
         following = replace(following, log_power=state.log_power + step, spectral_step=step)
     if model.lognormal:
         following = _with_lagging_terms(energy, curvature, here, following)
@@ -129,12 +131,15 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     return following, revised
 
 
-def _with_momentum(step: Array, previous: Array, measured: Array) -> Array:
+def _steered(step: Array, previous: Array, measured: Array) -> Array:
     """A sinking pedestal raises the field's contrast and so its spectrum, which lets it sink further.
 
     Steps along that valley are short and all alike, so each takes over part of the one before.
+    A step that turns back is halved.
     """
     overlap, now, before = measured @ (step * previous), measured @ step**2, measured @ previous**2
+    if overlap < 0:
+        return step / 2
     alike = overlap > ALIGNED * np.sqrt(now * before) and now > SLOWING**2 * before
     return (step + MOMENTUM * previous).clip(-MAX_STEP, MAX_STEP) if alike else step
 

@@ -48,9 +48,8 @@ class Prober:
 
         def solve(i: int) -> tuple[Array, Array, bool, int]:
             source = curvature.random_source(self.white[i], noise[i], model.generator(POINTS, i))
-            solution = curvature.solve(
-                source - curvature.apply(starts[i]), absolute=tolerance, limit=CG_LIMIT
-            )
+            missing = source - curvature.apply(starts[i])
+            solution = curvature.solve(missing, absolute=tolerance, limit=CG_LIMIT)
             residual = starts[i] + solution.vector
             seen = curvature.metric.apply((weight * curvature.sky_change(residual)).astype(np.float32))
             return residual, weight * (noise[i] - seen), solution.converged, solution.applications + 2

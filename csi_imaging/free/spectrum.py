@@ -16,6 +16,7 @@ USUAL_SLOPE = -3.5  # of the tail, until bands are measured
 FLOOR = -4.0  # a steeper tail makes the field stiff, and the solves slow
 CEILING = -3.0  # a flatter one lets noise grow into single-pixel spikes
 FLATTEST = -2.2  # at -2 the variance is in the smallest scales, however small the pixels are
+LEEWAY = 0.5  # of the ceiling over the expected slope: a ceiling at that slope would set its own votes
 STIFFNESS = 30.0  # of the floor and the ceiling, where no mode is measured
 SLOPE_VOTES = 100.0  # modes that give a band its full say on the tail's slope
 VARIANCE_CAP, CAP_STIFFNESS = 5.0, 100.0  # empty sky has no finite log variance
@@ -24,13 +25,19 @@ MEAN_STD = 2.0  # of a log-normal field's mean, around the data's level
 NORMAL_MEAN_STD = 100.0
 LEAST_SMOOTHNESS = 1e-3  # stands for σ = 0
 WIDEST = 30.0  # the error of ln P in a band that nothing constrains
+# The exponential couples scales: even at the true spectrum, barely measured bands of a rough log-normal
+# field hold up to three times the power that γ accounts for. Under this measured share, their force fades.
+FULL_SAY = 0.5
 MAX_STEP = 1.0
+MAX_STRETCH = 4.0  # more would magnify the noise of γ in bands that are hardly measured
 
 
 @dataclass(frozen=True)
 class Evidence:
     """What the data say of the spectrum."""
 
+    log_power: Array
+    """The t under which the field was fitted."""
     field_power: Array
     """Σ |m|² over each ring."""
     measured: Array
@@ -89,7 +96,7 @@ class SpectrumModel:
         """Φ at t′, for each coefficient."""
         return self.bands.spread(self.ring_power(t), self.constant_mode)
 
-    def guards(self, t: Array, evidence: Evidence) -> Guards | None:
+    def guards(self, evidence: Evidence) -> Guards | None:
         """Bounds give way where modes are measured, and move to the slope that those modes show."""
         if not self.settings.guards:
             return None
@@ -98,14 +105,14 @@ class SpectrumModel:
             for x in (evidence.information @ self.bands.hats, evidence.measured / (self.bands.modes + 1e-9))
         )
         votes = np.minimum(information, SLOPE_VOTES) * self.in_tail
-        shown = votes @ (self.slope @ t - self.tilt) + USUAL_SLOPE * SLOPE_VOTES / 2
+        shown = votes @ (self.slope @ evidence.log_power - self.tilt) + USUAL_SLOPE * SLOPE_VOTES / 2
         expected = min(shown / (votes.sum() + SLOPE_VOTES / 2), FLATTEST)
         # Half-measured bands of a rough log-normal field ask for too much power, so they get no say.
         trusted = information * share**8 if self.lognormal else information
         return Guards(
             expected=expected + self.tilt,
             floor=min(FLOOR, expected) + self.tilt,
-            ceiling=np.where(self.in_tail, max(CEILING, expected) + self.tilt, np.inf),
+            ceiling=np.where(self.in_tail, np.clip(expected + LEEWAY, CEILING, FLATTEST) + self.tilt, np.inf),
             floor_stiffness=STIFFNESS / (1 + information),
             ceiling_stiffness=STIFFNESS / (1 + trusted),
         )
@@ -134,20 +141,32 @@ class SpectrumModel:
         )
 
     def energy(self, t: Array, evidence: Evidence, guards: Guards | None) -> tuple[float, Array, Array]:
-        """½ Σ |m|² e^−t′ + ½ γ†t + hyperprior: its gradient is the free energy's, at this γ."""
-        hats, fit = self.bands.hats, evidence.field_power / self.ring_power(t)
+        """½ Σ |m|² e^−t′ + ½ γ†t + hyperprior, whose gradient at `evidence.log_power` is the free energy's.
+
+        That has the curvature ½ Σ w. But m follows t, which leaves ½ Σ w²: so each ring's term is
+        stretched along t, or half-measured bands would creep.
+        """
+        hats, start, measured = self.bands.hats, evidence.log_power, evidence.measured
+        fit, information = evidence.field_power / self.ring_power(start), evidence.information @ hats
+        stretch = (hats @ ((measured + 1) / (information + 1))).clip(1, MAX_STRETCH)
+        if self.lognormal:
+            say = np.minimum(information / (measured + 1e-9) / FULL_SAY, 1) ** 2
+            measured = say * measured + (1 - say) * (fit @ hats)
+        fit = fit * np.exp(hats @ (start - t) / stretch)
         value, gradient, curvature = self.prior(t, guards)
         return (
-            value + (fit.sum() + evidence.measured @ t) / 2,
-            gradient + (evidence.measured - fit @ hats) / 2,
-            curvature + (hats.T * fit) @ hats / 2,
+            value + (stretch @ fit + measured @ t) / 2,
+            gradient + (measured - fit @ hats) / 2,
+            curvature + (hats.T * (fit / stretch)) @ hats / 2,
         )
 
-    def step(self, t: Array, evidence: Evidence) -> Array:
-        """The next spectrum."""
-        guards = self.guards(t, evidence)
-        best = _minimise(lambda trial: self.energy(trial, evidence, guards), t)
-        return t + np.clip(best - t, -MAX_STEP, MAX_STEP)
+    def step(self, evidence: Evidence) -> Array:
+        """The change that the evidence asks for."""
+        t = evidence.log_power
+        guards = self.guards(evidence)
+        return (_minimise(lambda trial: self.energy(trial, evidence, guards), t) - t).clip(
+            -MAX_STEP, MAX_STEP
+        )
 
     def covariance(self, t: Array, information: Array) -> Array:
         """Θ′, from the Fisher information of the measured modes. A bound that holds is no knowledge."""

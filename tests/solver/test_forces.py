@@ -66,8 +66,10 @@ def test_the_force_on_the_spectrum_is_its_energys_slope(guards):
     spectrum = model_of(space, likelihood, alpha=1.5, q=0.2, smoothness=0.7, guards=guards).spectrum
     bands = spectrum.bands
     t = spectrum.initial() + 0.3 + 0.4 * rng.normal(size=len(bands))  # over the cap, and outside both bounds
-    evidence = Evidence(bands.ring_modes * spectrum.ring_power(t) / 3, bands.modes / 2, bands.ring_modes / 9)
-    bounds = spectrum.guards(t, evidence)
+    evidence = Evidence(
+        t + 0.1, bands.ring_modes * spectrum.ring_power(t) / 3, bands.modes / 2, bands.ring_modes / 9
+    )
+    bounds = spectrum.guards(evidence)
     slopes = [
         (spectrum.energy(t + step, evidence, bounds)[0] - spectrum.energy(t - step, evidence, bounds)[0])
         / 2e-6
@@ -93,7 +95,7 @@ def test_the_spectral_force_is_the_slope_of_the_exact_evidence():
     t, bands = spectrum.initial(), spectrum.bands
     gain = (response * spectrum.power(t)).T @ np.linalg.inv(data_covariance(t))
     measured = bands.ring_sums(np.diag(gain @ response)) @ bands.hats
-    evidence = Evidence(bands.ring_sums((gain @ likelihood.data) ** 2), measured, bands.ring_modes)
+    evidence = Evidence(t, bands.ring_sums((gain @ likelihood.data) ** 2), measured, bands.ring_modes)
     slopes = [(surprise(t + step) - surprise(t - step)) / 2e-4 for step in 1e-4 * np.eye(len(t))]
     np.testing.assert_allclose(spectrum.energy(t, evidence, None)[1], slopes, atol=1e-4)
 
