@@ -11,7 +11,8 @@ from csi_imaging.arrays import Array
 Operator = Callable[[Array], Array]
 
 # A bright compact source gives the preconditioned operator a few huge eigenvalues, which round-off
-# brings back again and again. Projecting out the earlier directions saves up to four fifths of the steps.
+# brings back again and again. Once one shows, earlier directions are kept and projected out.
+HUGE = 40.0
 KEPT_BYTES, KEPT_LEAST = 2**28, 16
 SOFT, STIFF = 0.5, 25.0  # eigenvalues outside this range are the ones that slow a solve down
 GUARD = 30.0  # the two estimates of the error may each be off by this factor, but seldom both
@@ -60,46 +61,49 @@ def conjugate_gradient(
     residual = (source / size).astype(np.float32)  # of order one, so that no product overflows
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
     room = min(limit, max(KEPT_LEAST, KEPT_BYTES // (2 * residual.nbytes)))
-    directions, images = np.empty((2, room, len(residual)), np.float32)
-    converged, gained = False, 0.0
+    store = np.empty((2, room if recycle else 0, len(residual)), np.float32)
+    converged, gained, kept, fresh = False, 0.0, 0, True
     errors: list[float] = []
     lengths: list[float] = []
     while True:
-        count = len(lengths)
         subspaces = [] if known is None else [known]
-        subspaces.append(Subspace(directions[:count], images[:count]))
+        if kept:
+            subspaces.append(Subspace(store[0, :kept], store[1, :kept]))
         for subspace in subspaces:
             along = subspace.directions @ residual
             solution += along @ subspace.directions
             residual -= along @ subspace.images
             gained += float(along @ along)
-        smoothed = precondition(residual)
-        error = float(residual @ smoothed)
-        gains = np.multiply(errors, lengths)
+        smoothed, count = precondition(residual), len(lengths)
+        error, gains = float(residual @ smoothed), np.multiply(errors, lengths)
         goal = max(absolute / size**2, relative * (gained + gains.sum()))
         recent = gains[-max(2, count // 4) :].sum() if count > 1 else np.inf
         converged = error <= goal / GUARD or (recent <= goal and error <= GUARD * goal)
         if converged or count == limit:
             break
-        direction = smoothed + (error / errors[-1] if count else 0.0) * direction
+        direction *= 0.0 if fresh else error / errors[-1]
+        direction += smoothed
         for subspace in subspaces:
             direction = subspace.conjugated(direction)
         image = apply(direction)
         curvature = float(direction @ image)
         if not 0 < curvature < np.inf:
             break
-        length = error / curvature
-        solution += length * direction
-        residual -= length * image
-        if count < room:
-            np.multiply(direction, curvature**-0.5, out=directions[count])
-            np.multiply(image, curvature**-0.5, out=images[count])
         errors.append(error)
-        lengths.append(length)
-    kept = min(len(lengths), room)
+        lengths.append(error / curvature)
+        solution += lengths[-1] * direction
+        residual -= lengths[-1] * image
+        if kept < store.shape[1]:
+            np.multiply(direction, curvature**-0.5, out=store[0, kept])
+            np.multiply(image, curvature**-0.5, out=store[1, kept])
+            kept += 1
+        # The earlier directions are no longer conjugate, so keeping starts from scratch.
+        fresh = not store.size and lengths[-1] < 1 / HUGE
+        if fresh:
+            store = np.empty((2, room, len(residual)), np.float32)
     troublesome = None
     if recycle and kept > 1:
-        troublesome = _extremes(Subspace(directions[:kept], images[:kept]), errors[:kept], lengths[:kept])
+        troublesome = _extremes(Subspace(store[0, :kept], store[1, :kept]), errors[:kept], lengths[:kept])
     return Solution(size * solution.astype(float), bool(converged), len(lengths), troublesome)
 
 

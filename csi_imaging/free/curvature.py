@@ -1,6 +1,7 @@
 """The posterior precision D⁻¹ = Φ⁻¹ + S M S, as an operator on the field and the point sources."""
 
-from functools import cached_property
+from concurrent.futures import Executor
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -114,9 +115,9 @@ class Curvature:
         result += self._prior_precision * vector
         return result
 
-    def precondition(self, residual: Array) -> Array:
+    def precondition(self, residual: Array, helper: Executor | None = None) -> Array:
         field, sources = self.split(residual)
-        smoothed = self.ladder(field)
+        smoothed = self.ladder(field, helper)
         return (
             np.concatenate([smoothed, self._point_variance * sources.ravel()]) if len(sources) else smoothed
         )
@@ -130,11 +131,13 @@ class Curvature:
         limit: int,
         known: Subspace | None = None,
         recycle: bool = False,
+        alone: bool = False,
     ) -> Solution:
+        """A solve that runs `alone` has a second thread to help it."""
         return conjugate_gradient(
             self.apply,
             source,
-            self.precondition,
+            partial(self.precondition, helper=self.model.helper if alone else None),
             relative=relative,
             absolute=absolute,
             limit=limit,

@@ -5,6 +5,8 @@ measured share g / (1 + g) and the variance P / (1 + g). No operator that is dia
 comes near this, because a spans many decades across an image.
 """
 
+from collections.abc import Callable
+from concurrent.futures import Executor
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +17,7 @@ from csi_imaging.free.contracts import Space
 
 RUNG = 3.5  # e-folds of amplitude between rungs: each rung costs two transforms
 BLUR = 1.0  # pixels: rough weights spoil the preconditioner
+EDGE = 0.35  # the blur of a rung's edge, over the distance between its measured modes
 TABLE_STEP = 0.25  # in ln g
 _TINY = 1e-300
 
@@ -32,32 +35,54 @@ class Ladder:
         levels, rung = np.linspace(bottom, top, int((top - bottom) / RUNG) + 2, retstep=True)
         height = ((self.log_amplitude - bottom).clip(0) / rung).astype(np.float32)
         self.height = space.blur(space.extend(height, fade=True), BLUR).clip(0, len(levels) - 1)
-        self.rungs = [
-            (
-                np.maximum(1 - abs(self.height - i), 0),
-                np.sqrt((power / (1 + np.exp(2 * level) * self.gain)).astype(np.float32)),
-            )
-            for i, level in enumerate(levels)
-        ]
+        self.rungs, above = [], np.zeros_like(self.height)
+        for i, level in reversed(list(enumerate(levels))):
+            gain = np.exp(2 * level) * self.gain
+            reached = np.maximum(self._reached(i, gain), above) if i else np.ones_like(above)
+            self.rungs.append((reached - above, np.sqrt((power / (1 + gain)).astype(np.float32))))
+            above = reached
         self.floor = floor
         # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
         beyond = max(1 - space.multiplicity.sum() / space.domain_size, 0)
         self.unmodelled_response = beyond * response[np.argmax(space.wavenumber)]
 
-    def __call__(self, residual: Array) -> Array:
-        """B†B, with B = Σ √variance(k) F weight(x) over the rungs."""
+    def _reached(self, rung: int, gain: Array) -> Array:
+        """1 where the sky is as bright as this rung, 0 where it is a rung fainter.
+
+        The fainter rung's modes are smooth on the smallest scale that this one measures. A sharper
+        edge would cut them, at a cost in prior energy that the preconditioner knows nothing of.
+        """
         space = self.space
-        pixels, half = space.synthesise(residual), np.zeros_like(residual)
-        for weight, root in self.rungs:
-            term = space.analyse(weight * pixels)
-            term *= root
-            half += term
-        pixels[...] = 0
-        for weight, root in self.rungs:
-            term = space.synthesise(root * half)
-            term *= weight
-            pixels += term
-        return space.analyse(pixels)
+        density = max(space.multiplicity @ (gain > 1), 1) / space.domain_size
+        blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
+        return 1 - (1 - blurred.clip(0, 1)) ** 2
+
+    def __call__(self, residual: Array, helper: Executor | None = None) -> Array:
+        """B†B, with B = Σ √variance(k) F weight(x) over the rungs. A helper takes every other rung."""
+        space = self.space
+        pixels = space.synthesise(residual)
+        half = self._summed(lambda weight, root: _scaled(space.analyse(weight * pixels), root), helper)
+        spread = self._summed(lambda weight, root: _scaled(space.synthesise(root * half), weight), helper)
+        return space.analyse(spread)
+
+    def _summed(self, term: Callable[[Array, Array], Array], helper: Executor | None) -> Array:
+        """In one order, helped or not, so that the result does not depend on the threads."""
+
+        def every_other(first: int) -> Array:
+            total = term(*self.rungs[first])
+            for rung in self.rungs[first + 2 :: 2]:
+                total += term(*rung)
+            return total
+
+        odd = None if helper is None else helper.submit(every_other, 1)
+        total = every_other(0)
+        total += every_other(1) if odd is None else odd.result()
+        return total
+
+
+def _scaled(fresh: Array, factors: Array) -> Array:
+    fresh *= factors
+    return fresh
 
 
 class LocalPosterior:

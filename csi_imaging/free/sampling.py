@@ -78,7 +78,7 @@ def draw_residuals(
     model, bands = curvature.model, curvature.model.spectrum.bands
     # The modes that carry the total flux converge last, and a loose solve would leave them out.
     total = curvature.pull_back(np.ones(model.space.shape))
-    known = curvature.solve(total, relative=1e-3, limit=CG_LIMIT, recycle=True).troublesome
+    known = curvature.solve(total, relative=1e-3, limit=CG_LIMIT, recycle=True, alone=True).troublesome
     root = None if spectral_covariance is None else np.linalg.cholesky(spectral_covariance)
 
     def draw(i: int) -> Array:

@@ -1,6 +1,5 @@
 """The loop around the iteration: it only decides when to stop."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -12,7 +11,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood, Space
 from csi_imaging.free.iteration import first_state, iterate
-from csi_imaging.free.model import Model
+from csi_imaging.free.model import Model, threads_of
 from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress
 from csi_imaging.free.sampling import Prober
@@ -49,7 +48,7 @@ def solve(
     fixed = None if spectrum is None else _checked(spectrum, space.wavenumber) / unit
 
     # BLAS threads only spin on vectors of this size; the samples use the cores instead.
-    pool = ThreadPoolExecutor(settings.threads or os.cpu_count())
+    pool = ThreadPoolExecutor(threads_of(settings))
     try:
         with threadpool_limits(1, "blas"):
             model = Model(space, settings, level, spectrum_model, fixed, points, pool)

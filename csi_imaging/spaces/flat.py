@@ -45,6 +45,7 @@ class FlatSpace:
         frequencies = [np.fft.fftfreq(n, step) for n, step in zip(self.domain, steps, strict=True)]
         frequencies[-1] = np.fft.rfftfreq(self.domain[-1], steps[-1])
         length = np.sqrt(sum(f**2 for f in np.meshgrid(*frequencies, indexing="ij", sparse=True)))
+        self._pixel_frequencies = np.ix_(*(f * step for f, step in zip(frequencies, steps, strict=True)))
         self._half_plane = length.shape
         self.wavenumber = _for_both_parts(length)
         self.cycles = self.wavenumber * float(np.prod(steps * self.shape)) ** (1 / len(self.shape))
@@ -90,7 +91,12 @@ class FlatSpace:
         return sky
 
     def blur(self, pixels: Array, width: float) -> Array:
-        return ndimage.gaussian_filter(pixels, width, mode="wrap", truncate=3)
+        if width < 2:  # a transform would ring
+            return ndimage.gaussian_filter(pixels, width, mode="wrap", truncate=3)
+        modes = fft.r2c(pixels, inorm=2)
+        for frequency in self._pixel_frequencies:
+            modes *= np.exp(-2 * (np.pi * width * frequency) ** 2).astype(pixels.dtype)
+        return fft.c2r(modes, lastsize=self.domain[-1], forward=False, allow_overwriting_input=True)
 
     def transfer(self, kernel: Array) -> Array:
         """`kernel` is an image of any size, centred on the index n // 2 of each axis."""
