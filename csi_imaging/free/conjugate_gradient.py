@@ -25,6 +25,12 @@ class Subspace:
     directions: Array
     images: Array
 
+    def __add__(self, other: "Subspace") -> "Subspace":
+        """`other` must be conjugate to this one."""
+        return Subspace(
+            np.vstack([self.directions, other.directions]), np.vstack([self.images, other.images])
+        )
+
     def conjugated(self, vector: Array) -> Array:
         return vector - (self.images @ vector) @ self.directions
 

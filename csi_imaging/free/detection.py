@@ -8,7 +8,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import FieldEnergy, Location
 from csi_imaging.free.points import Points, PointSearch, interpolated, sampled
-from csi_imaging.free.spikes import cut_out, find_spikes
+from csi_imaging.free.spikes import cut_out, find_spikes, paste_in
 
 THRESHOLD = 5.0  # σ
 EARLY_THRESHOLD = 4.0  # while annealing: the field would swallow a source before it reached 5σ
@@ -57,7 +57,7 @@ class Detector:
         spikes = spikes[self._untried(spikes, edit.points, edit.rejected)]
         if not len(spikes):
             return edit
-        field, freed = cut_out(self.search, self.here, self.curvature, self.beam, spikes)
+        field, freed = cut_out(self.search, edit.field, self.curvature, self.beam, spikes)
         # Each place is cut out once at most, so it counts as tried already.
         return Edit(field, edit.points + freed, edit.kept, np.vstack([edit.rejected, spikes]), True)
 
@@ -87,7 +87,11 @@ class Detector:
         failed = old & ~keep & (wide | crowded | (not annealing))
         rejected = np.vstack([rejected, trial.positions[failed]])
         edited = replace(trial, positions=trial.positions[keep], flux=self._first_flux(trial, old)[keep])
-        return Edit(self.here.field, edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
+        field, lost = self.here.field, old & ~keep
+        if lost.any() and self.energy.model.lognormal:
+            dropped = Points(trial.positions[lost], trial.flux[lost])
+            field = paste_in(self.search, self.here, self.curvature, self.beam, dropped)
+        return Edit(field, edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
 
     def _candidates(self, threshold: float, rejected: Array) -> Points:
         """The highest peaks of the matched-filtered residual, where no source is or has failed."""

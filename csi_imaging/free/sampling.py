@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.free.conjugate_gradient import Subspace
 from csi_imaging.free.contracts import Metric
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
@@ -13,6 +14,7 @@ from csi_imaging.free.model import Model
 PROBES, CG_LIMIT = 2, 300
 SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples
 LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
+FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
 PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
 
 
@@ -76,9 +78,7 @@ def draw_residuals(
     δt scales the prior's draw, and moves the mean by D Φ⁻¹ δt m: both go into the one solve.
     """
     model, bands = curvature.model, curvature.model.spectrum.bands
-    # The modes that carry the total flux converge last, and a loose solve would leave them out.
-    total = curvature.pull_back(np.ones(model.space.shape))
-    known = curvature.solve(total, relative=1e-3, limit=CG_LIMIT, recycle=True, alone=True).troublesome
+    known = _slow_directions(curvature)
     root = None if spectral_covariance is None else np.linalg.cholesky(spectral_covariance)
 
     def draw(i: int) -> Array:
@@ -93,3 +93,20 @@ def draw_residuals(
         return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known).vector
 
     return model.pool.map(draw, range(model.settings.samples))
+
+
+def _slow_directions(curvature: Curvature) -> Subspace | None:
+    """What a loose solve would leave out: the total flux, and each source's trade with the sky beneath it."""
+    sources = [curvature.pull_back(np.ones(curvature.space.shape))]
+    variance = curvature.split(curvature.precondition(np.ones(len(sources[0]), np.float32)))[1][:, 0]
+    for first in range(min(len(variance), FLUX_SOLVES)):
+        sources.append(np.zeros(len(sources[0])))
+        curvature.split(sources[-1])[1][first::FLUX_SOLVES, 0] = variance[first::FLUX_SOLVES] ** -0.5
+    known = None
+    for source in sources:
+        solution = curvature.solve(
+            source, relative=1e-3, limit=CG_LIMIT, known=known, recycle=True, alone=True
+        )
+        if solution.troublesome is not None:
+            known = solution.troublesome if known is None else known + solution.troublesome
+    return known
