@@ -1,32 +1,18 @@
 """How much memory a radio image needs, said or refused before the work starts."""
 
 import math
-import os
-from contextlib import suppress
-from pathlib import Path
 
 from csi_imaging.errors import InputError
 from csi_imaging.journal import note
+from csi_imaging.memory import usable_memory
 
 # Fitted to the peak resident sizes of whole runs.
 _BASE = 300e6
 DIRTY_BYTES_A_PIXEL = 600
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def solver_bytes_a_pixel(samples: int, threads: int, planes: int) -> float:
     return 700 + planes * (200 + 24 * samples) + 150 * min(threads, samples)
-
-
-def usable_memory() -> float:
-    """The machine's, or the container's if that is less. Infinite where it cannot be told."""
-    limits = [math.inf]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in _CONTAINER_LIMITS:
-        with suppress(ValueError, OSError):
-            limits.append(int(Path(name).read_text()))
-    return min(limits)
 
 
 def check_memory(shape: tuple[int, int], bytes_a_pixel: float, announce: bool = False) -> None:

@@ -161,3 +161,24 @@ def test_every_file_is_described_with_a_command_or_a_reason(data):
     ]
     assert len(descriptions) > 50
     assert all(each.command or each.oddities for each in descriptions)
+
+
+def test_the_brightest_2fhl_sources_are_in_the_catalogue(data):
+    events, exposure, psf = (
+        data / f"fermi-2fhl-allsky/fermi_2fhl_{name}.fits.gz"
+        for name in ("events", "exposure_cube_hpx", "psf_gc")
+    )
+    result = image_photons(events, exposure=exposure, exposure_frame="galactic", psf=psf, threads=1)
+    assert result.converged
+    found = SkyCoord(np.array(result.points["RA"]), np.array(result.points["DEC"]), unit="deg")
+    published = [
+        (184.55, -5.78, 1.31e-9),
+        (179.83, 65.04, 1.24e-9),
+        (63.59, 38.85, 4.78e-10),
+        (21.9, 43.96, 4.2e-10),
+    ]
+    for lon, lat, flux in published:
+        distances = found.separation(SkyCoord(lon, lat, unit="deg", frame="galactic")).deg
+        source = result.points[distances.argmin()]
+        assert distances.min() < 1
+        assert abs(source["FLUX"] - flux) < 2 * source["FLUX_ERR"]
