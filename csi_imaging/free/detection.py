@@ -62,9 +62,8 @@ class Detector:
         return Edit(field, edit.points + freed, edit.kept, np.vstack([edit.rejected, spikes]), True)
 
     def _untried(self, positions: Array, present: Points, rejected: Array) -> Array:
-        return (self.shape.distances(positions, np.vstack([present.positions, rejected])) > self.closest).all(
-            axis=1
-        )
+        tried = np.vstack([present.positions, rejected])
+        return self.shape.distances(positions, tried).min(axis=1, initial=np.inf) > self.closest
 
     def _judged(self, rejected: Array, annealing: bool) -> Edit:
         points, threshold = self.here.points, EARLY_THRESHOLD if annealing else THRESHOLD

@@ -53,7 +53,7 @@ class Ladder:
         edge would cut them, at a cost in prior energy that the preconditioner knows nothing of.
         """
         space = self.space
-        density = max(space.multiplicity @ (gain > 1), 1) / space.domain_size
+        density = max(float(space.multiplicity @ (gain > 1)), 1) / space.domain_size
         blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
         return 1 - (1 - blurred.clip(0, 1)) ** 2
 

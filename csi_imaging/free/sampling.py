@@ -79,13 +79,12 @@ def draw_residuals(
     """
     model, bands = curvature.model, curvature.model.spectrum.bands
     known = _slow_directions(curvature)
-    root = None if spectral_covariance is None else np.linalg.cholesky(spectral_covariance)
+    shifts = None if spectral_covariance is None else _spectral_draws(model, spectral_covariance)
 
     def draw(i: int) -> Array:
         white = model.space.white(model.generator(PRIOR, i))
-        if root is not None:
-            shift = root @ model.generator(SPECTRUM, i).standard_normal(len(bands))
-            shift = bands.spread(bands.hats @ shift.clip(-LARGEST_SPECTRAL_DRAW, LARGEST_SPECTRAL_DRAW), 0)
+        if shifts is not None:
+            shift = bands.spread(bands.hats @ shifts[i], 0)
             white = white * np.exp(shift / 2) + shift * mean / np.sqrt(curvature.power)
         noise = curvature.metric.draw(model.generator(NOISE, i))
         source = curvature.random_source(white, noise, model.generator(POINTS, i))
@@ -93,6 +92,16 @@ def draw_residuals(
         return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known).vector
 
     return model.pool.map(draw, range(model.settings.samples))
+
+
+def _spectral_draws(model: Model, covariance: Array) -> Array:
+    """δt for each sample, centred so that the drawn powers average to the fitted one.
+
+    Data bound a barely measured band from above only. Draws symmetric in ln P would raise its mean power.
+    """
+    white = model.generator(SPECTRUM).standard_normal((model.settings.samples, len(covariance)))
+    shifts = (white @ np.linalg.cholesky(covariance).T).clip(-LARGEST_SPECTRAL_DRAW, LARGEST_SPECTRAL_DRAW)
+    return shifts - np.log(np.exp(shifts).mean(axis=0))
 
 
 def _slow_directions(curvature: Curvature) -> Subspace | None:

@@ -180,9 +180,8 @@ class Run:
         likelihood: Likelihood,
         geometry: Geometry | None,
         point_shape: PointShape | None,
-        **more: Any,
     ) -> Posterior:
-        """`more` goes to the solver as it is. A cube calls this once for each plane."""
+        """A cube calls this once for each plane."""
         self._solves += 1
         if self._destination:
             pixels = self._solves * int(np.prod(space.shape))
@@ -200,7 +199,6 @@ class Run:
             progress=self._options.get("progress"),
             start=start,
             checkpoint=(lambda state: checkpoint.offer(key, state.to_arrays)) if checkpoint else None,
-            **more,
         )
         if not posterior.converged:
             warn(
