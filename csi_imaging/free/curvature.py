@@ -45,10 +45,15 @@ class Curvature:
             amplitude = points.flux * sampled(model.search.shape, points.positions, self.sensitivity)
             precision = np.outer(amplitude**2, self.point_diagonal)
             movable = (precision[:, 0] > LOCATABLE**2) | (np.arange(len(points)) >= points.given)
-            precision[~movable, 1:] = 0
             # What the field can mimic is less certain than the metric's diagonal says.
-            unmimicked = sampled(model.search.shape, points.positions, self.local.point_response)
-            precision[:, 0] = amplitude**2 * unmimicked
+            moving = self.local.unmeasured(self.response * self.squared_frequency / self.space.dimensions)
+            for column, image in enumerate(
+                (self.local.point_response, moving + self.ladder.unmodelled_response)
+            ):
+                precision[:, column:] = (amplitude**2 * sampled(model.search.shape, points.positions, image))[
+                    :, None
+                ]
+            precision[~movable, 1:] = 0
             jacobian = point_jacobian(model.search.shape, points, movable, diffuse.size)
             self._jacobian = (self.root_weight * jacobian).astype(np.float32)
             self._transposed = self._jacobian.T

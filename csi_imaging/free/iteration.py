@@ -94,13 +94,12 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
 
     misfit, goal = likelihood.misfit(here.sky), 1.0
     if learns_noise(model, likelihood):
-        goal = ceiling = weights.scale_from_chi2(scale, misfit, measured)
+        goal = weights.scale_from_chi2(scale, misfit, measured)
         if model.lognormal:  # a normal sky can mimic any correlated error, so there the two are one
-            goal = weights.scale_from_image(
-                model.space, scale, ceiling, here.sky_gradient, probing.mock_gradients
+            by_image = weights.scale_from_image(
+                model.space, scale, goal, here.sky_gradient, probing.mock_gradients
             )
-            if state.annealing and goal > scale:
-                goal = min(weights.OVERSHOOT * goal, ceiling)
+            goal = min(weights.ambition(state, misfit, by_image), goal)
     annealing = scale < goal / 2
     revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
 

@@ -4,12 +4,13 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Misfit, Space
+from csi_imaging.free.state import State
 
 FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is lost at high dynamic range
 GROWTH = 6.0  # of β in an iteration
 INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
-# A poor fit looks like noise. So β is annealed past what the residual image asks for, and comes down to it.
 OVERSHOOT = 2.0
+PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
 
 
 def first_scale(misfit: Misfit, goal: float, learned: bool) -> float:
@@ -40,3 +41,18 @@ def scale_from_image(space: Space, scale: float, ceiling: float, gradient: Array
     ratio = scale / ceiling * np.sum((mocks / size) ** 2) / len(mocks) / np.sum((gradient / size) ** 2)
     independent = INDEPENDENT / chance
     return ceiling * float(np.interp(ratio, [0, independent / 2, independent], [0, independent / 2, 1]))
+
+
+def ambition(state: State, misfit: Misfit, by_image: float) -> float:
+    """The β to head for. A poor fit looks like noise, and would hold β down for good.
+
+    So the annealing goes on while it pays, then passes what the residual image asks for, and β
+    comes down to that from above. The second iteration's χ² is no guide: the Occam term has just set in.
+    """
+    if len(state.history) < 2:
+        return max(by_image, GROWTH * state.weight_scale)
+    if not state.history[-1].annealing:
+        return by_image
+    paying = misfit.chi2 / misfit.count < PAYING * state.history[-1].reduced_chi2
+    aim = OVERSHOOT * by_image if by_image > state.weight_scale else by_image
+    return max(aim, GROWTH * state.weight_scale) if paying else aim

@@ -40,7 +40,7 @@ def test_m87s_ring_has_the_published_diameter(real_data):
 
 
 def test_3c_111_has_its_observers_flux_and_fit(real_data):
-    result = imaged(real_data, "vlba-3c111/*.uvf", size=160, scale="0.16mas", points="none")
+    result = imaged(real_data, "vlba-3c111/*.uvf", size=256, scale="0.12mas", points="none")
     assert result.flux == pytest.approx(3.474, rel=0.05)
     assert result.summary["reduced_chi2"] < 1.25
 

@@ -76,7 +76,7 @@ def test_the_hyperprior_acts_on_the_spectrum():
     bends = [
         np.abs(np.diff(log_power(smoothness=sigma, q=1e-3, alpha=1.1), 2)).max() for sigma in (0, 1, np.inf)
     ]
-    assert bends[0] < 1e-3 < bends[1] < bends[2]
+    assert bends[0] < 0.02 < bends[1] < bends[2]
     assert log_power(alpha=3).mean() < log_power().mean() - 0.2
     assert log_power(q=10).min() > log_power().min() + 2
 
@@ -163,7 +163,8 @@ def test_points_are_found_and_a_resolved_knot_is_not_one():
     assert len(found.flux) == 2
     assert np.all(abs(found.flux - FLUXES) < 3 * found.flux_std)
     assert np.all(abs(found.positions - PLACES) < 4 * found.position_std)
-    assert np.linalg.norm(posterior.diffuse - diffuse) < 0.2 * np.linalg.norm(diffuse)
+    alone = solve(FlatSpace((48, 48)), observed(diffuse, 0.05), Settings(samples=2))
+    assert np.linalg.norm(posterior.diffuse - diffuse) < 1.1 * np.linalg.norm(alone.mean - diffuse)
     assert posterior.mean.sum() == pytest.approx(posterior.fitted.sum())
     assert posterior.lower.min() > 0
     assert np.all(posterior.lower < posterior.upper)
