@@ -122,6 +122,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         following,
         weight_scale=min(goal, weights.GROWTH * scale),
         weight_goal=goal,
+        best_goal=0.0 if annealing else max(goal, state.best_goal),
         quiet=state.quiet + 1 if quiet else 0,
         applications=applications,
         history=(*state.history, progress),

@@ -32,6 +32,8 @@ class State:
     weight_scale: float
     weight_goal: float
     """The weight scale that the annealing is heading for."""
+    best_goal: float = 0.0
+    """The highest one since the annealing ended."""
     quiet: int = 0
     """Iterations in a row that changed nothing of note."""
     applications: int = 0

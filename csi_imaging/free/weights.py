@@ -10,6 +10,7 @@ FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is 
 GROWTH = 6.0  # of β in an iteration
 INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
 OVERSHOOT = 2.0
+SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
 PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
 
 
@@ -52,7 +53,7 @@ def ambition(state: State, misfit: Misfit, by_image: float) -> float:
     if len(state.history) < 2:
         return max(by_image, GROWTH * state.weight_scale)
     if not state.history[-1].annealing:
-        return by_image
+        return max(by_image, SLIDE * state.best_goal)
     paying = misfit.chi2 / misfit.count < PAYING * state.history[-1].reduced_chi2
     aim = OVERSHOOT * by_image if by_image > state.weight_scale else by_image
     return max(aim, GROWTH * state.weight_scale) if paying else aim

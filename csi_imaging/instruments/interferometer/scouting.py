@@ -20,7 +20,7 @@ _ZOOM = 3  # Each scouting image is this much wider, and coarser, than the last.
 _FEWEST = 100  # Samples that an image needs.
 # In units of the image's robust scatter, which holds sidelobes and calibration errors too.
 _FAINT, _EMISSION, _BRIGHT = 3.0, 6.5, 8.0
-_GAIN, _ROUNDS, _STEPS = 0.2, 30, 40
+_GAIN, _ROUNDS, _STEPS = 0.2, 60, 40
 _STRAY = 0.002  # The share of the flux that may lie outside the field: errors scatter that much.
 
 
@@ -99,14 +99,22 @@ def emission_radius(samples: Samples, longest: float, shortest: float, widest: f
 
 
 def _clean(residual: Array, psf: Array, allowed: Array) -> Array:
-    """Högbom's, with positive components only. It subtracts them from `residual` in place."""
-    model, mask = np.zeros_like(residual), allowed.astype(residual.dtype)
+    """Högbom's, with positive components only. It subtracts them from `residual` in place.
+
+    It goes deeper around what it has found, or a jet's own sidelobes would hide the jet's end.
+    """
+    model = np.zeros_like(residual)
     for _ in range(_ROUNDS):
         # Errors of calibration and of this rough model make hollows as deep as their peaks are high.
-        threshold = max(_EMISSION * scatter(residual[::2, ::2]), -float(residual.min()))
+        noise = scatter(residual[::2, ::2])
+        threshold = max(_EMISSION * noise, -float(residual.min()))
+        mask = allowed.astype(residual.dtype)
+        if (residual * mask).max() <= threshold:
+            mask *= _outskirts(model, residual) > 0
+            threshold = _FAINT * noise
         for step in range(_STEPS):
             y, x = np.unravel_index(np.argmax(residual * mask), residual.shape)
-            if residual[y, x] <= threshold:
+            if residual[y, x] * mask[y, x] <= threshold:
                 if step == 0:
                     return model
                 break
