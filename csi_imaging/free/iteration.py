@@ -6,7 +6,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
-from csi_imaging.free import weights
+from csi_imaging.free import thrift, weights
 from csi_imaging.free.contracts import Fit, Likelihood
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.detection import Detector
@@ -24,9 +24,6 @@ PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.003, 0.05  # squared standard deviati
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 MOMENTUM = 0.8
 ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above which they are alike
-# A pedestal that no datum sees lowers the field's contrast, and gains about what its Occam term costs.
-# Calibration errors then raise it at will. As the unseen share passes UNSEEN, flux costs THRIFT more.
-UNSEEN, THRIFT = (0.45, 0.6), 0.3
 STEADY_WEIGHTS = 0.02
 
 
@@ -151,8 +148,10 @@ def _with_lagging_terms(energy: FieldEnergy, curvature: Curvature, here: Locatio
     half_variance = space.analyse(space.extend((local.variance - prior_variance) / 2, fade=False))
     density = local.mode_density * state.measured.sum() / local.mode_density.sum()
     occam = curvature.occam_share * density / here.diffuse
-    thrift = np.interp(energy.likelihood.unseen_share(here.sky), UNSEEN, (0, THRIFT))
-    occam += thrift * state.measured.sum() / here.diffuse.sum()
+    unseen = energy.likelihood.unseen_share(here.sky)
+    if unseen and not (state.annealing or state.flux_error):
+        state = replace(state, flux_error=thrift.flux_error(curvature, here.sky.sum()))
+    occam += thrift.surcharge(unseen, state.flux_error) * state.measured.sum() / here.diffuse.sum()
     damping = 1.0 if state.annealing else DAMPING
     return replace(
         state,

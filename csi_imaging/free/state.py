@@ -34,6 +34,8 @@ class State:
     """The weight scale that the annealing is heading for."""
     best_goal: float = 0.0
     """The highest one since the annealing ended."""
+    flux_error: float = 0.0
+    """Relative. It is found once, at the data's full weight, if any flux is unseen."""
     quiet: int = 0
     """Iterations in a row that changed nothing of note."""
     applications: int = 0

@@ -17,7 +17,7 @@ from csi_imaging.quantities import format_angle
 # fields can afford the second.
 _COARSEST, _FINEST = 4, 10
 _ABSURDLY_FINE = 5e-4  # Fringes a pixel: a slip of the unit, such as mas for arcsec.
-_SIZES = (128, 160, 192, 256, 320, 384, 512, 640, 768, 1024, 1280, 1536, 2048)
+_SIZES = (128, 160, 192, 256, 320, 384, 448, 512, 640, 768, 1024, 1280, 1536, 2048)
 _LARGEST_SINGLE = 1024  # A run without flags should stay quick.
 _LARGEST_BLIND = 256  # Pixels that the shortest baseline alone can ask for.
 _MARGIN = 1.25  # Emission fades on beyond where a rough CLEAN finds it.

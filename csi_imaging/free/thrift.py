@@ -1,0 +1,27 @@
+"""A surcharge on flux that no datum sees.
+
+An unseen pedestal lowers the field's contrast, and so gains about what its Occam term costs.
+Calibration errors can then raise it at will.
+"""
+
+import numpy as np
+
+from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.sampling import CG_LIMIT
+
+LOOSE = 0.03  # relative error of the total flux
+# The unseen shares of the flux between which the surcharge sets in, and its full size over the mean
+# Occam penalty. A flux that the data pin needs less: there it would mostly be a bias.
+IF_LOOSE = (0.05, 0.2), (0.0, 0.6)
+IF_PINNED = (0.45, 0.6), (0.0, 0.3)
+
+
+def flux_error(curvature: Curvature, total: float) -> float:
+    """Relative, for this spectrum."""
+    summing = curvature.pull_back(np.full(curvature.space.shape, 1 / total))
+    solution = curvature.solve(summing, relative=0.01, limit=CG_LIMIT, alone=True)
+    return float(np.sqrt(max(summing @ solution.vector, 0)))
+
+
+def surcharge(unseen_share: float, flux_error: float) -> float:
+    return float(np.interp(unseen_share, *(IF_LOOSE if flux_error > LOOSE else IF_PINNED)))
