@@ -127,7 +127,10 @@ class Likelihood(ABC):
         """A typical pixel value, positive and proportional to the data's unit."""
 
     def unseen_share(self, sky: Array) -> float:
-        """The share of this positive sky's flux that lies on scales larger than any datum sees."""
+        """The share of this positive sky's flux that lies on scales larger than any datum sees.
+
+        The solver leans towards less of such flux.
+        """
         return 0.0
 
     def revised(self, fit: Fit) -> "Likelihood":

@@ -77,9 +77,8 @@ class Detector:
         if not annealing:  # until then, a bump may be the source itself, swallowed before it was found
             keep &= (self._bumps(trial) < KNOT * trial.flux) | (~old & (sigmas > 2 * THRESHOLD))
         keep &= old | (sigmas > SIDELOBE * sigmas.max(where=keep & ~old, initial=0))
-        near = (self.shape.distances(trial.positions, trial.positions) < self.closest) & ~np.eye(
-            len(trial), dtype=bool
-        )
+        near = self.shape.distances(trial.positions, trial.positions) < self.closest
+        np.fill_diagonal(near, False)
         crowded = (near & (keep | old) & (trial.flux > COMPANION * trial.flux[:, None])).any(axis=1)
         keep &= ~crowded
         keep[: points.given] = True

@@ -7,13 +7,14 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free import thrift, weights
-from csi_imaging.free.contracts import Fit, Likelihood
+from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.detection import Detector
 from csi_imaging.free.field import FieldEnergy, Location, descend
 from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Progress
-from csi_imaging.free.sampling import PROBES, Prober
+from csi_imaging.free.sampling import PROBES, Prober, Probing
+from csi_imaging.free.settings import Settings
 from csi_imaging.free.spectrum import MAX_STEP, Evidence
 from csi_imaging.free.state import State
 
@@ -67,7 +68,10 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     tolerance, scale, modes = model.settings.tolerance, state.weight_scale, max(state.measured.sum(), 1.0)
     energy = FieldEnergy.of(model, likelihood, state)
     before = energy.at(state.field, model.points(state.point_positions, state.point_flux))
-    descent = descend(energy, before, min(tolerance, 200 * tolerance**2) * modes, rough=state.annealing)
+    # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
+    descent = descend(
+        energy, before, tolerance * min(1, tolerance / Settings.tolerance) * modes, rough=state.annealing
+    )
     here = descent.location
 
     curvature = energy.curvature(here)
@@ -77,26 +81,13 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
 
     if probing.converged and model.fixed_power is None:  # unconverged probes would inflate γ
-        field_power = model.spectrum.bands.ring_sums((here.field - state.half_variance) ** 2)
-        evidence = Evidence(
-            state.log_power, field_power, probing.measured, curvature.information(probing.measured)
-        )
-        step = model.spectrum.step(evidence)
-        if not state.annealing:
-            step = _steered(step, state.spectral_step, probing.measured)
-        following = replace(following, log_power=state.log_power + step, spectral_step=step)
+        following = _with_next_spectrum(model, curvature, following)
     if model.lognormal:
         following = _with_lagging_terms(energy, curvature, here, following)
     following, edited = _with_points(energy, curvature, here, probing.mock_gradients, following)
 
-    misfit, goal = likelihood.misfit(here.sky), 1.0
-    if learns_noise(model, likelihood):
-        goal = weights.scale_from_chi2(scale, misfit, measured)
-        if model.lognormal:  # a normal sky can mimic any correlated error, so there the two are one
-            by_image = weights.scale_from_image(
-                model.space, scale, goal, here.sky_gradient, probing.mock_gradients
-            )
-            goal = min(weights.ambition(state, misfit, by_image), goal)
+    misfit = likelihood.misfit(here.sky)
+    goal = _weight_goal(model, state, here, probing, misfit) if learns_noise(model, likelihood) else 1.0
     annealing = scale < goal / 2
     revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
 
@@ -126,6 +117,26 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         revision=revised.revision(),
     )
     return following, revised
+
+
+def _weight_goal(model: Model, state: State, here: Location, probing: Probing, misfit: Misfit) -> float:
+    scale = state.weight_scale
+    by_chi2 = weights.scale_from_chi2(scale, misfit, float(probing.measured.sum()))
+    if not model.lognormal:  # a normal sky can mimic any correlated error, so its residual shows none
+        return by_chi2
+    by_image = weights.scale_from_image(
+        model.space, scale, by_chi2, here.sky_gradient, probing.mock_gradients
+    )
+    return min(weights.ambition(state, misfit, by_image), by_chi2)
+
+
+def _with_next_spectrum(model: Model, curvature: Curvature, state: State) -> State:
+    field_power = model.spectrum.bands.ring_sums((state.field - state.half_variance) ** 2)
+    information = curvature.information(state.measured)
+    step = model.spectrum.step(Evidence(state.log_power, field_power, state.measured, information))
+    if not state.annealing:
+        step = _steered(step, state.spectral_step, state.measured)
+    return replace(state, log_power=state.log_power + step, spectral_step=step)
 
 
 def _steered(step: Array, previous: Array, measured: Array) -> Array:

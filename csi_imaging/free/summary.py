@@ -108,16 +108,14 @@ def _pooled_variance(model: Model, residuals: Array, predicted: Array) -> Array:
 
 def _spectrum(model: Model, curvature: Curvature, state: State) -> Spectrum:
     spectrum, bands = model.spectrum, model.spectrum.bands
-    # Padding adds modes, but no knowledge.
+    modes = bands.modes * curvature.slope.size / model.space.domain_size
     return Spectrum(
         wavenumber=bands.wavenumber,
         power=spectrum.unit * np.exp(state.log_power),
         covariance=spectrum.covariance(state.log_power, curvature.information(state.measured)),
         raw_covariance=spectrum.raw_covariance,
-        modes=bands.modes * curvature.slope.size / model.space.domain_size,
-        measured_modes=np.minimum(
-            state.measured, bands.modes * curvature.slope.size / model.space.domain_size
-        ),
+        modes=modes,
+        measured_modes=np.minimum(state.measured, modes),
     )
 
 

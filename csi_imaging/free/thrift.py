@@ -20,7 +20,7 @@ def flux_error(curvature: Curvature, total: float) -> float:
     """Relative, for this spectrum."""
     summing = curvature.pull_back(np.full(curvature.space.shape, 1 / total))
     solution = curvature.solve(summing, relative=0.01, limit=CG_LIMIT, alone=True)
-    return float(np.sqrt(max(summing @ solution.vector, 0)))
+    return float(np.sqrt(max(float(summing @ solution.vector), 0)))
 
 
 def surcharge(unseen_share: float, flux_error: float) -> float:

@@ -9,7 +9,7 @@ from csi_imaging.free.state import State
 FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is lost at high dynamic range
 GROWTH = 6.0  # of β in an iteration
 INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
-OVERSHOOT = 2.0
+OVERSHOOT = 2.0  # of what the residual image asks for, while annealing
 SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
 PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
 
