@@ -13,7 +13,7 @@ Operator = Callable[[Array], Array]
 # A bright compact source gives the preconditioned operator a few huge eigenvalues, which round-off
 # brings back again and again. Once one shows, earlier directions are kept and projected out.
 HUGE = 40.0
-KEPT_BYTES, KEPT_LEAST = 2**28, 16
+KEPT_NUMBERS, KEPT_LEAST = 2**25, 8
 SOFT, STIFF = 0.5, 25.0  # eigenvalues outside this range are the ones that slow a solve down
 GUARD = 30.0  # the two estimates of the error may each be off by this factor, but seldom both
 
@@ -55,7 +55,7 @@ def conjugate_gradient(
     known: Subspace | None = None,
     recycle: bool = False,
 ) -> Solution:
-    """Solve A x = source, in single precision.
+    """Solve A x = source, in single precision unless its directions are to be recycled.
 
     For a posterior precision A, the error (x − x*)† A (x − x*) is in squared standard deviations.
     It must fall under `absolute`, or under `relative` times x†Ax. Each step lowers it by a known
@@ -64,26 +64,29 @@ def conjugate_gradient(
     size = float(np.abs(source).max())
     if not 0 < size < np.inf:
         return Solution(np.zeros_like(source), size == 0, 0)
-    residual = (source / size).astype(np.float32)  # of order one, so that no product overflows
+    # Of order one, so that no product overflows. Directions that are reused must be conjugate for certain.
+    residual = (source / size).astype(np.float64 if recycle else np.float32)
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
-    room = min(limit, max(KEPT_LEAST, KEPT_BYTES // (2 * residual.nbytes)))
-    store = np.empty((2, room if recycle else 0, len(residual)), np.float32)
-    converged, gained, kept, fresh = False, 0.0, 0, True
+    room = min(limit, max(KEPT_LEAST, KEPT_NUMBERS // len(residual)))
+    store = np.empty((2, room if recycle else 0, len(residual)), residual.dtype)
+    converged, gained, goal, kept, fresh = False, 0.0, 0.0, 0, True
     errors: list[float] = []
     lengths: list[float] = []
     while True:
         subspaces = [] if known is None else [known]
         if kept:
             subspaces.append(Subspace(store[0, :kept], store[1, :kept]))
+        count, gains = len(lengths), np.multiply(errors, lengths)
+        recent = gains[-max(2, count // 4) :].sum() if count > 1 else np.inf
         for subspace in subspaces:
             along = subspace.directions @ residual
+            if along @ along > recent:  # after the start this is round-off, and now it feeds on itself
+                return Solution(size * solution.astype(float), bool(recent <= GUARD * goal), count)
             solution += along @ subspace.directions
             residual -= along @ subspace.images
             gained += float(along @ along)
-        smoothed, count = precondition(residual), len(lengths)
-        error, gains = float(residual @ smoothed), np.multiply(errors, lengths)
-        goal = max(absolute / size**2, relative * (gained + gains.sum()))
-        recent = gains[-max(2, count // 4) :].sum() if count > 1 else np.inf
+        smoothed = precondition(residual)
+        error, goal = float(residual @ smoothed), max(absolute / size**2, relative * (gained + gains.sum()))
         converged = error <= goal / GUARD or (recent <= goal and error <= GUARD * goal)
         if converged or count == limit:
             break
@@ -106,7 +109,7 @@ def conjugate_gradient(
         # The earlier directions are no longer conjugate, so keeping starts from scratch.
         fresh = not store.size and lengths[-1] < 1 / HUGE
         if fresh:
-            store = np.empty((2, room, len(residual)), np.float32)
+            store = np.empty((2, room, len(residual)), residual.dtype)
     troublesome = None
     if recycle and kept > 1:
         troublesome = _extremes(Subspace(store[0, :kept], store[1, :kept]), errors[:kept], lengths[:kept])
@@ -119,5 +122,5 @@ def _extremes(krylov: Subspace, errors: list[float], lengths: list[float]) -> Su
     values, vectors = eigh_tridiagonal(
         (1 + np.append(beta, 0)) / alpha, -np.sqrt(beta / (alpha[:-1] * alpha[1:]))
     )
-    chosen = vectors[:, (values < SOFT) | (values > STIFF)].T.astype(np.float32)
-    return Subspace(chosen @ krylov.directions, chosen @ krylov.images)
+    chosen = vectors[:, (values < SOFT) | (values > STIFF)].T
+    return Subspace(*((chosen @ rows).astype(np.float32) for rows in (krylov.directions, krylov.images)))

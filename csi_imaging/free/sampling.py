@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.conjugate_gradient import Subspace
+from csi_imaging.free.conjugate_gradient import Solution, Subspace
 from csi_imaging.free.contracts import Metric
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
@@ -72,7 +72,7 @@ class Prober:
 
 def draw_residuals(
     curvature: Curvature, mean: Array, spectral_covariance: Array | None, measured_modes: float
-) -> Iterator[Array]:
+) -> Iterator[Solution]:
     """Samples less the mean m. Each has its own draw δt of the spectrum, if that is uncertain.
 
     δt scales the prior's draw, and moves the mean by D Φ⁻¹ δt m: both go into the one solve.
@@ -81,7 +81,7 @@ def draw_residuals(
     known = _slow_directions(curvature)
     shifts = None if spectral_covariance is None else _spectral_draws(model, spectral_covariance)
 
-    def draw(i: int) -> Array:
+    def draw(i: int) -> Solution:
         white = model.space.white(model.generator(PRIOR, i))
         if shifts is not None:
             shift = bands.spread(bands.hats @ shifts[i], 0)
@@ -89,7 +89,7 @@ def draw_residuals(
         noise = curvature.metric.draw(model.generator(NOISE, i))
         source = curvature.random_source(white, noise, model.generator(POINTS, i))
         tolerance = SAMPLE_TOLERANCE * measured_modes * min(1, 16 / model.settings.samples)
-        return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known).vector
+        return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known)
 
     return model.pool.map(draw, range(model.settings.samples))
 

@@ -29,9 +29,11 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
 
     residuals, steps = np.empty((model.settings.samples, *model.space.shape), np.float32), []
     mean = here.field - state.half_variance
-    for i, vector in enumerate(draw_residuals(curvature, mean, uncertain, max(state.measured.sum(), 1))):
-        residuals[i] = curvature.field_pixels(vector)
-        steps.append(curvature.split(vector)[1].copy())
+    converged = state.converged
+    for i, solution in enumerate(draw_residuals(curvature, mean, uncertain, max(state.measured.sum(), 1))):
+        residuals[i] = curvature.field_pixels(solution.vector)
+        steps.append(curvature.split(solution.vector)[1].copy())
+        converged &= solution.converged
 
     diffuse, variance = here.diffuse, _pooled_variance(model, residuals, curvature.local.variance)
     if model.lognormal:
@@ -55,7 +57,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         points=None if model.search is None else _catalogue(here.points, np.array(steps)),
         likelihood=likelihood,
         weight_scale=state.weight_scale,
-        converged=state.converged,
+        converged=converged,
         history=state.history,
     )
     if model.search is None or not len(here.points):

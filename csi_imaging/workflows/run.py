@@ -202,7 +202,7 @@ class Run:
         )
         if not posterior.converged:
             warn(
-                f"The run did NOT converge in {self.settings.max_iterations} iterations, so neither the sky "
+                f"The run did NOT converge in {len(posterior.history)} iterations, so neither the sky "
                 "nor its errors can be relied on. Look at the residual, or raise --max-iterations."
             )
         return posterior

@@ -197,3 +197,10 @@ def test_likelihoods_add():
 def test_bad_settings_are_named(setting):
     with pytest.raises(InputError, match=f"setting {next(iter(setting))} cannot"):
         Settings(**setting)
+
+
+def test_samples_that_do_not_converge_mark_the_run(monkeypatch):
+    problem, states = (FlatSpace((32, 32)), observed(cloud(), 0.1), Settings(samples=2)), []
+    assert solve(*problem, checkpoint=states.append).converged
+    monkeypatch.setattr("csi_imaging.free.sampling.CG_LIMIT", 1)
+    assert not solve(*problem, start=states[-1]).converged
