@@ -70,12 +70,12 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     before = energy.at(state.field, model.points(state.point_positions, state.point_flux))
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
     descent = descend(
-        energy, before, tolerance * min(1, tolerance / Settings.tolerance) * modes, rough=state.annealing
+        energy, before, tolerance * min(1, tolerance / Settings.tolerance) * modes, rough=state.rough
     )
     here = descent.location
 
     curvature = energy.curvature(here)
-    accuracy = ROUGH_PROBE_TOLERANCE if state.annealing else PROBE_TOLERANCE
+    accuracy = ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE
     probing = prober.probe(curvature, state.probes, accuracy * modes)
     measured = float(probing.measured.sum())
     following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)

@@ -48,6 +48,13 @@ class State:
         return self.weight_scale < self.weight_goal / 2
 
     @property
+    def rough(self) -> bool:
+        """The weights have just leapt, so much else will still move: precise solves would be wasted."""
+        return self.annealing or (
+            bool(self.history) and self.weight_scale > 2 * self.history[-1].weight_scale
+        )
+
+    @property
     def converged(self) -> bool:
         return self.quiet >= 2
 
