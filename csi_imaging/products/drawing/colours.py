@@ -99,6 +99,7 @@ def bright_scale(values: Array, palette: Palette = GLOW) -> ColourScale:
     high = finite.max() if finite.max() > 0 else 1.0
     rising = np.sort(np.maximum(finite[:: 1 + finite.size // 70_000], 0))
     knee = rising[np.searchsorted(np.cumsum(rising), 0.25 * rising.sum())]
+    knee = min(knee, np.quantile(rising, 0.999))  # a core may hold most of the flux, and would hide its jet
     knee = max(knee, high / 10**_MOST_DECADES)
     return ColourScale(max(min(np.quantile(finite, 0.01), 0.0), -knee), high, palette, knee)
 
