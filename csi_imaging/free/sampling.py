@@ -15,6 +15,7 @@ PROBES, CG_LIMIT = 2, 300
 SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples
 LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
 FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
+RECYCLED_STEPS = 80  # such a solve keeps every direction, so its cost grows as the square of this
 PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
 
 
@@ -114,7 +115,7 @@ def _slow_directions(curvature: Curvature) -> Subspace | None:
     known = None
     for source in sources:
         solution = curvature.solve(
-            source, relative=1e-3, limit=CG_LIMIT, known=known, recycle=True, alone=True
+            source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True, alone=True
         )
         if solution.troublesome is not None:
             known = solution.troublesome if known is None else known + solution.troublesome
