@@ -65,7 +65,7 @@ def conjugate_gradient(
     if not 0 < size < np.inf:
         return Solution(np.zeros_like(source), size == 0, 0)
     # Of order one, so that no product overflows. Directions that are reused must be conjugate for certain.
-    residual = (source / size).astype(np.float64 if recycle else np.float32)
+    residual: Array = (source / size).astype(np.float64 if recycle else np.float32)
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
     room = min(limit, max(KEPT_LEAST, KEPT_NUMBERS // len(residual)))
     store = np.empty((2, room if recycle else 0, len(residual)), residual.dtype)
