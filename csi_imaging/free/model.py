@@ -20,7 +20,8 @@ _T = TypeVar("_T")
 
 
 def threads_of(settings: Settings) -> int:
-    return settings.threads or os.cpu_count() or 1
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return settings.threads or usable
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood, PointShape, Space
+from csi_imaging.free.model import threads_of
 from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress
 from csi_imaging.free.settings import Settings
@@ -79,10 +80,6 @@ def _refuse_unknown(options: Mapping[str, Any], known: Sequence[str]) -> None:
         raise TypeError(f"Unexpected option {name!r}." + (f" Did you mean {close[0]!r}?" if close else ""))
 
 
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 class Run:
     """One call of a workflow, as a context that keeps its remarks and saves its state if it is interrupted.
 
@@ -98,7 +95,7 @@ class Run:
         self._options = {name: value for name, value in options.items() if value is not None}
         chosen = {name: self._options[name] for name in names if name in self._options}
         self.settings = Settings(**defaults | chosen)
-        self.threads = self.settings.threads or _usable_cores()
+        self.threads = threads_of(self.settings)
 
         points = self._options.get("points", "auto")
         self.seeks_points = not (isinstance(points, str) and points == "none")
