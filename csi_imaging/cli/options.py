@@ -8,6 +8,18 @@ import click
 Command = TypeVar("Command", bound=Callable[..., Any])
 Option = tuple[str, Any, str]
 
+
+class _PerBand(click.ParamType):
+    name = "X[,X...]"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            numbers = tuple(map(float, str(value).split(",")))
+        except ValueError:
+            self.fail(f"{value!r} is neither a number nor several, as in 1,1,0.5.", param, ctx)
+        return numbers[0] if len(numbers) == 1 else numbers
+
+
 OUTPUT: tuple[Option, ...] = (
     ("--overwrite", bool, "Replace the outputs of an earlier run."),
     ("--quiet", bool, "Print only warnings and errors."),
@@ -22,13 +34,20 @@ SETTINGS: tuple[Option, ...] = (
     ("--sky", click.Choice(["lognormal", "normal"]), "A positive sky, or one of either sign."),
     ("--seed", int, "Of the random numbers.  [default: 0]"),
     ("--samples", int, "Posterior samples to draw.  [default: 16]"),
-    ("--smoothness", float, "The typical bend of the spectrum; 0 is a power law, inf is free.  [default: 1]"),
-    ("--alpha", float, "Shape of the prior on each band's power.  [default: 1]"),
-    ("--q", float, "Scale of the prior on each band's power.  [default: 0]"),
+    (
+        "--smoothness",
+        _PerBand(),
+        "The typical bend of the spectrum; 0 is a power law, inf is free. Several values, here and for "
+        "--alpha and --q, share out the range of ln k, largest scales first.  [default: 1]",
+    ),
+    ("--alpha", _PerBand(), "Shape of the prior on each band's power.  [default: 1]"),
+    ("--q", _PerBand(), "Scale of the prior on each band's power.  [default: 0]"),
     ("--guards/--no-guards", bool, "Keep the spectrum sky-like where the data say little.  [default: on]"),
     ("--learn-noise/--no-learn-noise", bool, "Learn the scale of Gaussian weights.  [default: on]"),
     ("--tolerance", float, "Converged once an iteration changes the sky by less.  [default: 0.005]"),
     ("--max-iterations", int, "Give up after this many, with exit status 3.  [default: 100]"),
+    ("--temperature", float, "0 gives the posterior's maximum; above 1 widens the errors.  [default: 1]"),
+    ("--j-term/--no-j-term", bool, "Count the exponential's own curvature in the errors.  [default: off]"),
 )
 
 

@@ -75,6 +75,18 @@ class FieldEnergy:
         metric = self.likelihood.metric(here.sky)
         return Curvature(self.model, metric, self.weight_scale, self.power, here.diffuse, here.points, extra)
 
+    def final_curvature(self, here: Location) -> Curvature:
+        """The one that the errors come from, with the paper's ĵ if that is asked for.
+
+        ĵ has both signs, so no noise has the covariance K − ĵ. But noise of covariance K, solved with
+        K − ĵ/2, has the precision K − ĵ + ĵK⁻¹ĵ/4: right to first order, and always positive.
+        """
+        if not (self.model.settings.j_term and self.model.lognormal):
+            return self.curvature(here)
+        extra = here.diffuse * (here.sky_gradient + self.occam) / 2
+        metric = self.likelihood.metric(here.sky)
+        return Curvature(self.model, metric, self.weight_scale, self.power, here.diffuse, here.points, extra)
+
     def gradient(self, here: Location, curvature: Curvature) -> Array:
         """Minus the force, in the curvature's coordinates."""
         gradient = curvature.pull_back(here.sky_gradient, curvature.slope * self.occam)

@@ -156,8 +156,11 @@ def _with_lagging_terms(energy: FieldEnergy, curvature: Curvature, here: Locatio
     """D̂/2, less its prior value so that unseen sky stays at the data's level, and the Occam term."""
     space, local = curvature.space, curvature.local
     prior_variance = space.multiplicity @ (curvature.power * (space.wavenumber > 0)) / space.domain_size
-    half_variance = space.analyse(space.extend((local.variance - prior_variance) / 2, fade=False))
-    density = local.mode_density * state.measured.sum() / local.mode_density.sum()
+    temperature = energy.model.settings.temperature
+    half_variance = space.analyse(
+        space.extend(temperature * (local.variance - prior_variance) / 2, fade=False)
+    )
+    density = temperature * local.mode_density * state.measured.sum() / local.mode_density.sum()
     occam = curvature.occam_share * density / here.diffuse
     unseen = energy.likelihood.unseen_share(here.sky)
     if unseen and not (state.annealing or state.flux_error):

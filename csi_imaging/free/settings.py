@@ -1,10 +1,35 @@
 """The method's settings."""
 
 import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
 
 from csi_imaging.errors import InputError
+
+PerBand: TypeAlias = float | Sequence[float]
+"""One number for all bands, or n numbers for n equal parts of the range of ln k, largest scales first."""
+PER_BAND = ("smoothness", "alpha", "q")
+
+
+def per_band(value: PerBand, bands: int) -> list[float]:
+    """A value for each band. None is interpolated, so 0 and inf keep their meaning."""
+    values = _listed(value)
+    if len(values) > bands:
+        raise InputError(
+            f"{len(values)} values were given for a spectrum of {bands} bands", f"Give {bands} at most"
+        )
+    return [values[(2 * band + 1) * len(values) // (2 * bands)] for band in range(bands)]
+
+
+def _listed(value: PerBand) -> list[float]:
+    return list(value) if isinstance(value, Iterable) else [value]
+
+
+def _each(value: PerBand, holds: Callable[[float], bool]) -> bool:
+    return bool(_listed(value)) and all(map(holds, _listed(value)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,30 +41,49 @@ class Settings:
     samples: int = 16
     threads: int | None = None
     """None: all that the process may use. The result does not depend on it."""
-    smoothness: float = 1.0
+    smoothness: PerBand = 1.0
     """σ: the typical change of the spectrum's slope per e-fold in k. 0 is a power law; inf is free."""
-    alpha: float = 1.0
+    alpha: PerBand = 1.0
     """α of the inverse-gamma prior on each band's power. 1 is agnostic."""
-    q: float = 0.0
+    q: PerBand = 0.0
     """The scale of that prior, in the unit of the reported power."""
     guards: bool = True
     """Hold the spectrum to what skies are like, where the data say little."""
     learn_noise: bool = True
     tolerance: float = 0.005
     max_iterations: int = 100
+    temperature: float = 1.0
+    """The factor on all posterior covariances. 0 gives the maximum of the posterior."""
+    j_term: bool = False
+    """Count the exponential's own curvature ĵ in the final errors of a log-normal sky."""
 
     def __post_init__(self) -> None:
+        for name in PER_BAND:
+            if isinstance(value := getattr(self, name), Iterable):
+                object.__setattr__(self, name, _numbers(name, value))
         rules = {
             "sky": (self.sky in ("lognormal", "normal"), "lognormal or normal"),
             "seed": (self.seed >= 0, "a whole number, 0 or more"),
             "samples": (self.samples >= 2, "2 or more"),
             "threads": (self.threads is None or self.threads >= 1, "1 or more"),
-            "smoothness": (self.smoothness >= 0, "0, a positive number or inf"),
-            "alpha": (math.isfinite(self.alpha), "a finite number, such as 1"),
-            "q": (0 <= self.q < math.inf, "0 or a positive number"),
+            "smoothness": (_each(self.smoothness, lambda x: x >= 0), "0, a positive number or inf"),
+            "alpha": (_each(self.alpha, math.isfinite), "a finite number, such as 1"),
+            "q": (_each(self.q, lambda x: 0 <= x < math.inf), "0 or a positive number"),
             "tolerance": (0 < self.tolerance < 1, "a number between 0 and 1, such as 0.005"),
             "max_iterations": (self.max_iterations >= 1, "1 or more"),
+            "temperature": (0 <= self.temperature < math.inf, "0 or a positive number, such as 1"),
         }
         for name, (holds, wanted) in rules.items():
             if not holds:
                 raise InputError(f"The setting {name} cannot be {getattr(self, name)!r}", f"Give {wanted}")
+
+
+def _numbers(name: str, given: Any) -> float | tuple[float, ...]:
+    """Hashable, and alike for a list, an array and the command line's text."""
+    try:
+        numbers = tuple(map(float, given.split(",") if isinstance(given, str) else np.atleast_1d(given)))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The setting {name} cannot be {given!r}", "Give one number, or several as in 1,1,0.5"
+        ) from None
+    return numbers[0] if len(numbers) == 1 else numbers

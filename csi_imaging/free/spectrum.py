@@ -8,7 +8,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.bands import Bands
 from csi_imaging.free.contracts import Space
-from csi_imaging.free.settings import Settings
+from csi_imaging.free.settings import Settings, per_band
 
 # The guards. Slopes are stated for two dimensions; each further dimension steepens them by one.
 TAIL_FROM = 6.0  # cycles across the sky: larger scales are free to flatten
@@ -68,7 +68,11 @@ class SpectrumModel:
         self.settings, self.unit, self.domain_size = settings, unit, space.domain_size
         self.lognormal = settings.sky == "lognormal"
         self.slope = np.diff(np.eye(len(bands)), axis=0) / bands.spacing
-        smoothness = max(settings.smoothness, LEAST_SMOOTHNESS)
+        self.alpha, self.q, smoothness = (
+            np.array(per_band(value, len(bands)), float)
+            for value in (settings.alpha, settings.q, settings.smoothness)
+        )
+        smoothness = np.maximum(smoothness, LEAST_SMOOTHNESS)[1:-1, None]  # the end bands have no bend
         self.bend = np.diff(self.slope, axis=0) / np.sqrt(bands.spacing) / smoothness
         self.tilt = 2.0 - space.dimensions
         middles = np.sqrt(bands.cycles[1:] * bands.cycles[:-1])
@@ -77,7 +81,7 @@ class SpectrumModel:
         self.constant_mode = space.domain_size * (MEAN_STD if self.lognormal else NORMAL_MEAN_STD) ** 2
         # t′ = t − Θ/2. The free energy's own Θ does not depend on the data: θ is ϱ/2 at its minimum.
         raw_precision = self.bend.T @ self.bend + np.diag(np.maximum(bands.modes, 1) / 2)
-        self.raw_covariance = np.linalg.inv(raw_precision)
+        self.raw_covariance = settings.temperature * np.linalg.inv(raw_precision)
         self.shift = np.diag(self.raw_covariance) / 2
 
     def initial(self) -> Array:
@@ -120,7 +124,7 @@ class SpectrumModel:
     def prior(self, t: Array, guards: Guards | None) -> tuple[float, Array, Array]:
         """The hyperprior's energy, gradient and curvature, with the guards'."""
         residuals, jacobian = self.bend @ t, self.bend
-        cutoff, tilt = self._cutoff(t), self.settings.alpha - 1
+        cutoff, tilt = self._cutoff(t), self.alpha - 1
         curvature = np.diag(cutoff)
         if guards is not None:
             slope = self.slope @ t
@@ -160,16 +164,19 @@ class SpectrumModel:
             curvature + (hats.T * (fit / stretch)) @ hats / 2,
         )
 
-    def step(self, evidence: Evidence) -> Array:
-        """The change that the evidence asks for."""
+    def step(self, evidence: Evidence, push: Array | float = 0.0) -> Array:
+        """The change that the evidence asks for, with a constant force `push` besides."""
         t = evidence.log_power
         guards = self.guards(evidence)
-        return (_minimise(lambda trial: self.energy(trial, evidence, guards), t) - t).clip(
-            -MAX_STEP, MAX_STEP
-        )
+
+        def energy(trial: Array) -> tuple[float, Array, Array]:
+            value, gradient, curvature = self.energy(trial, evidence, guards)
+            return value - np.sum(push * (trial - t)), gradient - push, curvature
+
+        return (minimise(energy, t) - t).clip(-MAX_STEP, MAX_STEP)
 
     def covariance(self, t: Array, information: Array) -> Array:
-        """Θ′, from the Fisher information of the measured modes. A bound that holds is no knowledge."""
+        """Θ′ at temperature 1, from the measured modes' information. A bound that holds is no knowledge."""
         hats = self.bands.hats
         precision = self.bend.T @ self.bend + (hats.T * information) @ hats / 2 + np.diag(self._cutoff(t))
         if self.settings.guards:
@@ -177,10 +184,10 @@ class SpectrumModel:
         return np.linalg.inv(precision + np.eye(len(t)) / WIDEST**2)
 
     def _cutoff(self, t: Array) -> Array:
-        return self.settings.q / self.unit * np.exp(self.shift - t)
+        return self.q / self.unit * np.exp(self.shift - t)
 
 
-def _minimise(energy: Callable[[Array], tuple[float, Array, Array]], t: Array) -> Array:
+def minimise(energy: Callable[[Array], tuple[float, Array, Array]], t: Array) -> Array:
     """Newton's method with backtracking, on a small convex problem."""
     for _ in range(60):
         value, gradient, curvature = energy(t)

@@ -65,7 +65,8 @@ class State:
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array]) -> "State":
-        plain = {f.name: arrays[f.name] for f in fields(cls) if f.name not in _NESTED}
+        """A field that the arrays lack, because it is newer than they are, takes its default."""
+        plain = {f.name: arrays[f.name] for f in fields(cls) if f.name in arrays.keys() - _NESTED}
         values: dict[str, Any] = {name: a if a.ndim else a.item() for name, a in plain.items()}
         kinds: list[Any] = [f.type for f in fields(Progress)]
         history = tuple(

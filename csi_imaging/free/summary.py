@@ -23,7 +23,7 @@ UPPER_LIMIT_VARIANCE = np.log(2)  # of ln s: from here on, a pixel's error excee
 def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     energy = FieldEnergy.of(model, likelihood, state)
     here = energy.at(state.field, model.points(state.point_positions, state.point_flux))
-    curvature = energy.curvature(here)
+    curvature = energy.final_curvature(here)
     spectrum = _spectrum(model, curvature, state)
     uncertain = spectrum.covariance if model.fixed_power is None else None
 
@@ -36,6 +36,11 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         converged &= solution.converged
 
     diffuse, variance = here.diffuse, _pooled_variance(model, residuals, curvature.local.variance)
+    # All that is drawn above is at temperature 1.
+    temperature = model.settings.temperature
+    residuals *= temperature**0.5
+    variance, steps = temperature * variance, [temperature**0.5 * step for step in steps]
+    spectrum = replace(spectrum, covariance=temperature * spectrum.covariance)
     if model.lognormal:
         median, factor = diffuse * np.exp(-variance / 2), np.exp(np.sqrt(variance))
         std, samples = diffuse * np.sqrt(np.expm1(variance)), median * np.exp(residuals)

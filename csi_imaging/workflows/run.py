@@ -21,7 +21,7 @@ from csi_imaging.free.contracts import Likelihood, PointShape, Space
 from csi_imaging.free.model import threads_of
 from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress
-from csi_imaging.free.settings import Settings
+from csi_imaging.free.settings import PER_BAND, PerBand, Settings
 from csi_imaging.free.solver import solve
 from csi_imaging.free.state import State
 from csi_imaging.io.checkpoint import Checkpoint
@@ -34,6 +34,12 @@ from csi_imaging.products.result import ImageSet, Record, Result
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
 
 _PIXELS_A_SOURCE = 4  # Each has three unknowns.
+# These enter a run's id always, in this order. Any other setting does so only when it is not at its
+# default, so that adding one keeps older checkpoints and finished runs valid.
+_ALWAYS_IN_ID = (
+    *("sky", "seed", "samples", "threads", "smoothness", "alpha", "q"),
+    *("guards", "learn_noise", "tolerance", "max_iterations"),
+)
 
 
 class RunOptions(TypedDict, total=False):
@@ -47,13 +53,15 @@ class RunOptions(TypedDict, total=False):
     seed: int
     samples: int
     threads: int | None
-    smoothness: float
-    alpha: float
-    q: float
+    smoothness: PerBand
+    alpha: PerBand
+    q: PerBand
     guards: bool
     learn_noise: bool
     tolerance: float
     max_iterations: int
+    temperature: float
+    j_term: bool
 
 
 class AlreadyFinished(Exception):
@@ -102,9 +110,10 @@ class Run:
         self._given_points = _listed(points)
         everything = {**arguments, "points": points}
         self._inputs = inputs_of(everything)
-        # Neither setting changes the path of the iterations, so a resumed run may have others.
-        self._id = digest(command, everything, asdict(self.settings) | {"threads": 0, "max_iterations": 0})
+        self._id = digest(command, everything, _identity(self.settings))
         chosen.pop("threads", None)
+        for name in chosen.keys() & PER_BAND:
+            chosen[name] = ",".join(map(str, np.atleast_1d(getattr(self.settings, name))))
         self._command = command_words(command, {**arguments, "points": options.get("points"), **chosen})
         self._arguments = {name: _recorded(value) for name, value in everything.items()}
 
@@ -270,6 +279,13 @@ class Run:
         details: Mapping[str, Any] | None = None,
     ) -> ImageSet:
         return ImageSet(geometry=geometry, labels=labels, images=images, record=self._record(details, {}))
+
+
+def _identity(settings: Settings) -> dict[str, Any]:
+    values, defaults = asdict(settings), asdict(Settings())
+    changed = {name: value for name, value in values.items() if value != defaults[name]}
+    # The last two do not change the path of the iterations, so a resumed run may have others.
+    return {name: values[name] for name in _ALWAYS_IN_ID} | changed | {"threads": 0, "max_iterations": 0}
 
 
 def _listed(points: Any) -> SkyCoord | None:
