@@ -139,7 +139,7 @@ class SpectrumModel:
                 jacobian = np.vstack([jacobian, CAP_STIFFNESS * share @ hats])
                 curvature = curvature + CAP_STIFFNESS**2 * excess * (hats.T * share) @ hats
         return (
-            residuals @ residuals / 2 + tilt * t.sum() + cutoff.sum(),
+            residuals @ residuals / 2 + tilt @ t + cutoff.sum(),
             residuals @ jacobian + tilt - cutoff,
             jacobian.T @ jacobian + curvature,
         )
