@@ -48,3 +48,11 @@ def warn(text: str) -> None:
     for journal in journals:
         if text not in journal.warnings:
             journal.warnings.append(text)
+
+
+def repeat(journal: Journal) -> None:
+    """Say here what was said elsewhere."""
+    for text in journal.notes:
+        note(text)
+    for text in journal.warnings:
+        warn(text)
