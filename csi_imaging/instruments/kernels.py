@@ -78,8 +78,6 @@ def _core_centre(image: Array) -> Array:
 
 def _centred(psf: ImagePsf, spacing: tuple[float, ...], shape: tuple[int, ...]) -> Array:
     """The image on the sky's pixels, with its core in the middle, so that it moves no source."""
-    from scipy.interpolate import PchipInterpolator
-
     kernel = psf.image.clip(0)
     for axis, centre in enumerate(_core_centre(kernel)):
         size = kernel.shape[axis]
@@ -87,12 +85,18 @@ def _centred(psf: ImagePsf, spacing: tuple[float, ...], shape: tuple[int, ...]) 
         centre = round(centre) if abs(centre - round(centre)) < CENTRED else centre
         reach = int(min(np.ceil(max(centre, size - 1 - centre) / step - 1e-6), shape[axis]))
         edges = centre + 0.5 + step * (np.arange(-reach, reach + 2) - 0.5)
-        # Interpolating the running sum keeps the flux, and keeps it positive.
-        running = np.insert(kernel.cumsum(axis), 0, 0, axis)
-        kernel = np.diff(
-            PchipInterpolator(np.arange(size + 1), running, axis)(edges.clip(0, size)), axis=axis
-        )
+        kernel = _between(kernel, edges.clip(0, size), axis)
     return kernel.clip(0) / psf.image.clip(0).sum()
+
+
+def _between(image: Array, edges: Array, axis: int) -> Array:
+    """The flux between new pixel edges. Interpolating its running sum keeps it, and keeps it positive."""
+    running = np.insert(image.cumsum(axis, float), 0, 0, axis)
+    if np.allclose(edges, edges.round(), rtol=0, atol=1e-6):
+        return np.diff(running.take(edges.round().astype(int), axis), axis=axis)
+    from scipy.interpolate import PchipInterpolator
+
+    return np.diff(PchipInterpolator(np.arange(running.shape[axis]), running, axis)(edges), axis=axis)
 
 
 def sphere_blur(psf: Psf, nside: int) -> Blur:

@@ -6,11 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry
 from csi_imaging.errors import InputError
+from csi_imaging.filters import gaussian_filter
 from csi_imaging.free.contracts import Likelihood, PointShape, Space
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.instruments.blur import Blur
@@ -84,7 +84,7 @@ def smoother(grid: Grid) -> Callable[[Array], Array]:
     """A Gaussian that is wider than a chip gap."""
     if isinstance(grid, HealpixGeometry):
         return partial(SphereSpace(grid.nside).blur, width=GAP_PIXELS)
-    return partial(gaussian_filter, sigma=GAP_PIXELS, mode="nearest")
+    return partial(gaussian_filter, sigma=GAP_PIXELS, mode="edge")
 
 
 def _sphere(nside: int, likelihood: Likelihood) -> SphereSpace:

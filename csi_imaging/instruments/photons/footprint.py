@@ -10,6 +10,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Grid, HealpixGeometry
+from csi_imaging.filters import largest_neighbour
 
 IMPOSSIBLE = 30.0
 """No disc is empty by chance where this many counts are expected in it."""
@@ -17,6 +18,7 @@ CELL_COUNTS = 8
 """The density of the faint sky is read from cells that hold at least about this many."""
 SHARP = 0.5
 """The rim's density over that of the strip inside it. A Gaussian's edge has less than 0.35."""
+_MOST_STEPS = 50  # With sparser counts the shortcut would cost more than the distances.
 
 
 def footprint(counts: Array, possible: Array, grid: Grid) -> Array:
@@ -26,6 +28,8 @@ def footprint(counts: Array, possible: Array, grid: Grid) -> Array:
         return possible
     spacing = _faint_density(np.where(hit, counts, 0), grid) ** -0.5
     radius = max(spacing * math.sqrt(IMPOSSIBLE / math.pi), 1.5)
+    if not isinstance(grid, HealpixGeometry) and _leaves_no_room(hit, radius):
+        return possible
     far = (_distance_to(hit, grid) > radius) & possible
     if not far.any():
         return possible
@@ -43,6 +47,14 @@ def footprint(counts: Array, possible: Array, grid: Grid) -> Array:
         ):
             covered &= ~void
     return covered
+
+
+def _leaves_no_room(hit: Array, radius: float) -> bool:
+    """Whether every pixel is sure to have a hit within the radius. It spares most runs the distances."""
+    near = hit
+    for _ in range(min(int(radius / math.sqrt(2)), _MOST_STEPS)):
+        near = largest_neighbour(near)
+    return bool(near.all())
 
 
 def _faint_density(counts: Array, grid: Grid) -> float:

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.special import kl_div
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Grid
@@ -34,4 +33,6 @@ def smoothed_significance(counts: Array, expected: Array, grid: Grid, width: flo
         blur = blur_on(grid, GaussianPsf(FWHM_PER_SIGMA * width * grid.spacing[0]))
         pixels = (4 * math.pi * width**2) ** (len(grid.spacing) / 2)
         counts, expected = (pixels * blur.apply(image).clip(0) for image in (counts, expected))
-    return np.sign(counts - expected) * np.sqrt(2 * kl_div(counts, np.maximum(expected, 1e-9)).clip(0))
+    safe = np.maximum(expected, 1e-9)
+    deviance = 2 * (counts * np.log(np.where(counts > 0, counts / safe, 1)) - counts + safe)
+    return np.sign(counts - expected) * np.sqrt(deviance.clip(0))
