@@ -10,7 +10,7 @@ from typing import Any
 from csi_imaging.data.labels import Beam
 from csi_imaging.products.destination import Destination
 from csi_imaging.products.drawing.marks import Sheet
-from csi_imaging.products.drawing.png import write_png
+from csi_imaging.products.drawing.png import paint, write_png
 from csi_imaging.products.summary import plain
 
 PARTS = ("compare.png", "compare.pdf", "compare.json")
@@ -65,7 +65,7 @@ class Comparison:
         with destination.opened():
             destination.admit(self._inputs)
             with destination.writing() as folder:
-                write_png(self._figure, folder / "compare.png", zoom=2)
+                write_png(paint(self._figure, zoom=2), folder / "compare.png")
                 write_pdf(self._figure, folder / "compare.pdf")
                 (folder / "compare.json").write_text(json.dumps(self.summary, indent=2) + "\n")
         return [destination.path(part) for part in PARTS]

@@ -3,6 +3,7 @@
 import json
 import shlex
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -35,25 +36,31 @@ def write(outcome: Writable, name: str, overwrite: bool) -> list[Path]:
     destination = Destination(name, parts_of(list(first.images), bool(results)), overwrite)
     with destination.opened():
         destination.admit(first.record.inputs)
-        with destination.writing(first.record.inputs) as folder:
+        # A second thread compresses the overview while this one writes the rest.
+        with destination.writing(first.record.inputs) as folder, ThreadPoolExecutor(1) as beside:
+            summary = outcome.summary | {"files": destination.parts}
+            packing = _write_pictures(results, summary, Path(name).name, folder, beside) if results else None
             for part, hdus in _fits_files(outcome):
                 with (folder / f"{part}.fits").open("wb") as file:
                     hdus.writeto(file, output_verify="ignore")
-            summary = outcome.summary | {"files": destination.parts}
-            if results:
-                _write_pictures(results, summary, Path(name).name, folder)
             (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
+            if packing:
+                packing.result()
     return [destination.path(part) for part in destination.parts]
 
 
-def _write_pictures(results: list[Result], summary: dict[str, object], name: str, folder: Path) -> None:
-    from csi_imaging.products.overview import write_overview
+def _write_pictures(
+    results: list[Result], summary: dict[str, object], name: str, folder: Path, beside: Executor
+) -> Future[None]:
+    from csi_imaging.products.drawing.png import paint, write_png
+    from csi_imaging.products.overview import overview_of
     from csi_imaging.products.report import write_report
     from csi_imaging.products.views import views_of
 
     views = views_of(with_data(results), name)
-    write_overview(views, summary, folder / "overview.png")
+    packing = beside.submit(write_png, paint(overview_of(views, summary)), folder / "overview.png")
     write_report(views, summary, folder / "report.html")
+    return packing
 
 
 def _run_header(outcome: Writable) -> fits.Header:

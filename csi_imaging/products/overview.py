@@ -1,19 +1,17 @@
 """NAME-overview.png: data, sky, uncertainty, residual and spectrum at a glance."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from csi_imaging.products.drawing.marks import FAINT_INK, Sheet, Text, one_line
 from csi_imaging.products.drawing.panels import SQUARE
-from csi_imaging.products.drawing.png import write_png
 from csi_imaging.products.views import DATA_IMAGES, Views
 from csi_imaging.wording import figure_rows, typeset
 
 _ALARM = "#c01530"
 
 
-def write_overview(views: Views, summary: Mapping[str, Any], path: Path) -> None:
+def overview_of(views: Views, summary: Mapping[str, Any]) -> Sheet:
     data = [name for name in DATA_IMAGES if name in views.maps][:1]
     names = [name for name in (*data, "sky", "std", "residual", "significance") if name in views.maps]
     panels = (*(views.maps[name] for name in names), views.spectrum)
@@ -29,4 +27,4 @@ def write_overview(views: Views, summary: Mapping[str, Any], path: Path) -> None
     ]
     if not summary["converged"]:
         banner.append(Text(right, 64, "NOT CONVERGED", "end", size=17, colour=_ALARM, bold=True))
-    write_png(Sheet(panels, columns, tuple(banner), banner_height=86), path)
+    return Sheet(panels, columns, tuple(banner), banner_height=86)

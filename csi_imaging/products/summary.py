@@ -14,7 +14,7 @@ from csi_imaging import __version__
 from csi_imaging.products.destination import FORMAT_VERSION
 from csi_imaging.products.result import Cube, Result, Writable, planes_of, results_of
 
-_LIBRARIES = ("numpy", "scipy", "astropy", "ducc0", "finufft", "healpy", "casacore")
+_LIBRARIES = ("numpy", "scipy", "astropy", "ducc0", "healpy", "casacore")
 
 
 def plain(value: Any) -> Any:

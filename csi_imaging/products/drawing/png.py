@@ -1,5 +1,7 @@
 """A sheet as a PNG file."""
 
+import struct
+import zlib
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -77,7 +79,7 @@ def _shape(canvas: Image.Image, mark: Line | Dots, corner: Array, zoom: int) -> 
     canvas.paste(mark.colour, (int(origin[0]), int(origin[1])), mask.reduce(_FINE))
 
 
-def write_png(sheet: Sheet, path: Path, zoom: int = 1) -> None:
+def paint(sheet: Sheet, zoom: int = 1) -> Image.Image:
     canvas = Image.new("RGB", (sheet.size[0] * zoom, sheet.size[1] * zoom), "white")
     for mark, corner in sheet.placed():
         if isinstance(mark, Raster):
@@ -86,4 +88,20 @@ def write_png(sheet: Sheet, path: Path, zoom: int = 1) -> None:
             _text(canvas, mark, corner, zoom)
         elif len(mark.points):
             _shape(canvas, mark, corner, zoom)
-    canvas.save(path, "PNG", compress_level=1)
+    return canvas
+
+
+def write_png(canvas: Image.Image, path: Path) -> None:
+    """With unfiltered rows. Pillow's writer takes twice the time, and holds the interpreter's lock."""
+    rows = np.pad(np.asarray(canvas).reshape(canvas.height, -1), [(0, 0), (1, 0)])
+    chunks = {
+        b"IHDR": struct.pack(">IIBBBBB", *canvas.size, 8, 2, 0, 0, 0),  # 8 bits each of red, green and blue
+        b"IDAT": zlib.compress(rows.data, level=1),
+        b"IEND": b"",
+    }
+    with path.open("wb") as file:
+        file.write(b"\x89PNG\r\n\x1a\n")
+        for kind, data in chunks.items():
+            file.write(
+                struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+            )
