@@ -39,7 +39,7 @@ class Checkpoint:
         return bool(self._entries())
 
     def is_foreign(self) -> bool:
-        """Whether other inputs, settings or another version of this program made it."""
+        """Whether it comes from other inputs or settings, or is in a later format."""
         for path in self._entries():
             with suppress(*_DAMAGE), path.open("rb") as file:
                 if str(np.load(file, allow_pickle=False)[_STAMP]) != self._stamp:

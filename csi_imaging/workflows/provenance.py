@@ -12,8 +12,8 @@ from astropy.coordinates import SkyCoord
 from astropy.units import Quantity
 from astropy.wcs import WCS
 
-from csi_imaging import __version__
-
+# Stored checkpoints and outputs are known by their digest, so a new release must not change it.
+_SALT = b"0.1.0"
 _KEYWORDS = ("auto", "none")  # Never paths, whatever files lie in the working folder.
 
 
@@ -59,7 +59,7 @@ def _marks(value: Any) -> Iterator[bytes]:
 
 
 def digest(*values: Any) -> str:
-    hashed = hashlib.sha256(__version__.encode())
+    hashed = hashlib.sha256(_SALT)
     for mark in _marks(values):
         hashed.update(mark + b"\0")
     return hashed.hexdigest()[:16]
