@@ -16,7 +16,7 @@ from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 from csi_imaging.arrays import Array
 from csi_imaging.data.events import EventList, Events
 from csi_imaging.errors import InputError
-from csi_imaging.io.fits_input import open_fits
+from csi_imaging.io.fits_input import open_fits, release
 from csi_imaging.io.gadf import read_responses
 from csi_imaging.io.good_times import CHIP_COLUMNS, GoodTimes, clock, read_epoch, read_good_times
 from csi_imaging.io.headers import (
@@ -68,7 +68,9 @@ def read_events(path: Path, hdus: fits.HDUList) -> EventList:
             return
         with open_fits(path) as again:
             for start in range(0, count, CHUNK):
-                yield layout.events(again[place].data[start : start + CHUNK], start)
+                events = layout.events(again[place].data[start : start + CHUNK], start)
+                release(again[place].data)
+                yield events
 
     optional = {
         "galactic": layout.galactic,

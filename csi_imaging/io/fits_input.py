@@ -4,6 +4,7 @@ import bz2
 import gzip
 import io
 import lzma
+import mmap
 import os
 import re
 import tempfile
@@ -58,6 +59,14 @@ def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
                 f"{path} is damaged or breaks the FITS standard ({reason})",
                 f"{_FETCH_AGAIN}, or check it with fitsverify",
             ) from error
+
+
+def release(data: Any) -> None:
+    """Hands back the pages of a mapped file that `data` lies in, which count as memory once they are read."""
+    while data is not None and not isinstance(data, mmap.mmap):
+        data = getattr(data, "base", None)
+    if data is not None and hasattr(mmap, "MADV_DONTNEED"):
+        data.madvise(mmap.MADV_DONTNEED)
 
 
 def is_fits(path: str | os.PathLike[str]) -> bool:

@@ -22,7 +22,7 @@ from csi_imaging.instruments.photons.footprint import footprint
 from csi_imaging.instruments.photons.gadf import RunModel
 from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, Observation
 from csi_imaging.instruments.photons.off_source import anchored
-from csi_imaging.instruments.photons.selection import binned, inside_cone
+from csi_imaging.instruments.photons.selection import inside_cone
 from csi_imaging.instruments.regrid import rebinned
 from csi_imaging.journal import note, warn
 from csi_imaging.workflows.map_inputs import check_frames, mask_on
@@ -148,9 +148,9 @@ class Assembly:
             self.dropped["off the grid"] += total - int(np.nansum(values))
             return np.nan_to_num(values), np.isfinite(values)
         assert not isinstance(self.grid, BareGrid)
-        counts, dropped = binned(source, plan.selection, self.grid)
+        binned = plan.binned_on(self.grid)
         self.read += source.count
-        self.dropped += dropped
+        self.dropped += binned.dropped
         mask = np.ones(self.grid.shape, bool)
         for centre, radius in source.cones:
             mask &= inside_cone(self.grid, centre, radius)
@@ -158,8 +158,8 @@ class Assembly:
                 f"{source.name} was cut to a circle of {math.degrees(radius):g}deg, "
                 "and has no data outside it"
             )
-        self.dropped["on the rim of the selection cone"] += int(counts[~mask].sum())
-        return counts, mask
+        self.dropped["on the rim of the selection cone"] += int(binned.counts[~mask].sum())
+        return binned.counts, mask
 
     def _exposure(self, plan: Plan, model: RunModel | None, projector: Projector, share: float) -> Array:
         areas, live_time = self.grid.solid_angles(), plan.source.live_time

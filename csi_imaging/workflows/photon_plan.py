@@ -1,10 +1,10 @@
 """What is taken from each observation, and the grid that holds them all."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
@@ -21,7 +21,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.instruments.kernels import half_radius
 from csi_imaging.instruments.photons.gadf import RunModel, default_offset
 from csi_imaging.instruments.photons.grid import WIDEST, GridRequest, adapted, around, sphere_for, spread
-from csi_imaging.instruments.photons.selection import Selection, Survey, survey
+from csi_imaging.instruments.photons.selection import Binned, Selection, Survey, binned, survey
 from csi_imaging.journal import note, warn
 from csi_imaging.quantities import parse_coordinates
 from csi_imaging.workflows.map_inputs import check_frames
@@ -30,6 +30,12 @@ from csi_imaging.workflows.photon_sources import EVERYTHING, Source, cut_in_ener
 
 COARSEST = 32
 """An exposure map with fewer pixels a side is a table to interpolate, not a grid to image on."""
+WORTH_KEEPING = 200_000
+"""Events. A shorter list is binned again in less time than a checkpoint's file takes to write."""
+
+Pass: TypeAlias = Callable[[], Mapping[str, Array]]
+Keeper: TypeAlias = Callable[[str, Pass], Mapping[str, Array]]
+"""Gives what a pass over the events gives, or gave before the run was interrupted."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,8 +53,11 @@ class Choices:
 class Plan:
     """One observation, before there is a grid."""
 
-    def __init__(self, source: Source, responses: Responses, choices: Choices) -> None:
+    def __init__(
+        self, source: Source, responses: Responses, choices: Choices, number: int, keeper: Keeper | None
+    ) -> None:
         self.responses, self.choices = responses, choices
+        self._number, self._keeper = number, keeper
         self.run = _own_responses(source, responses)
         cut = cut_in_energy(source, choices.energy, self.run is not None)
         self.source, self.cut = cut.source, cut.energies
@@ -91,10 +100,19 @@ class Plan:
             return 1.0
         return (good & window).duration / good.duration
 
+    def _passed(self, key: str, make: Callable[[EventList], Survey | Binned]) -> Mapping[str, Array]:
+        events = self.source
+        assert isinstance(events, EventList)
+        if self._keeper is None or events.count < WORTH_KEEPING:
+            return make(events).to_arrays()
+        return self._keeper(f"{key}-{self._number}", lambda: make(events).to_arrays())
+
     @cached_property
     def survey(self) -> Survey:
-        assert isinstance(self.source, EventList)
-        return survey(self.source, self.selection)
+        return Survey.from_arrays(self._passed("survey", lambda events: survey(events, self.selection)))
+
+    def binned_on(self, grid: FlatGeometry | HealpixGeometry) -> Binned:
+        return Binned.from_arrays(self._passed("counts", lambda events: binned(events, self.selection, grid)))
 
     @cached_property
     def energies(self) -> tuple[float, float]:
@@ -179,7 +197,7 @@ def _base(plans: Sequence[Plan]) -> SkyMap | None:
 def choose_grid(plans: Sequence[Plan], request: GridRequest, centre: Any) -> Grid:
     """`centre` is as the user gave it: it is read in --frame, or else in the frame of the default grid."""
     base = _base(plans)
-    binned = any(isinstance(plan.source, SkyMap) for plan in plans)
+    has_maps = any(isinstance(plan.source, SkyMap) for plan in plans)
     if centre is not None:
         frame = first_frame(
             request.frame, base.grid.frame if base and isinstance(base.grid, FlatGeometry) else ICRS()
@@ -199,12 +217,12 @@ def choose_grid(plans: Sequence[Plan], request: GridRequest, centre: Any) -> Gri
     if base and isinstance(base.grid, FlatGeometry) and not request.nside:
         return adapted(base.grid, request)
     sphere = base.grid if base and isinstance(base.grid, HealpixGeometry) else None
-    if base and sphere and not binned:
+    if base and sphere and not has_maps:
         check_frames(base, HealpixGeometry(1, ICRS()), FRAME_FLAG)
-    if request.nside or (sphere and binned and not request.is_flat):
+    if request.nside or (sphere and has_maps and not request.is_flat):
         nside = request.nside or (sphere.nside if sphere else 0)
         return HealpixGeometry(nside, _sphere_frame(plans, request, sphere))
-    if binned:
+    if has_maps:
         raise InputError(
             "A HEALPix count map cannot be imaged on a flat grid", "Leave out --center, --size and --scale"
         )

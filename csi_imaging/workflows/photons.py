@@ -29,7 +29,7 @@ from csi_imaging.quantities import (
 from csi_imaging.workflows.map_grids import announce, check_size, geometry_of, grid_facts, smoother, solve_on
 from csi_imaging.workflows.map_inputs import Loader, MapLike, ValueOrMap, check_nside, parse_frame
 from csi_imaging.workflows.photon_observations import Assembly
-from csi_imaging.workflows.photon_plan import Choices, Plan, choose_grid, usable
+from csi_imaging.workflows.photon_plan import Choices, Keeper, Plan, choose_grid, usable
 from csi_imaging.workflows.photon_responses import Shelf
 from csi_imaging.workflows.photon_sources import common_band, load_sources, parse_energy
 from csi_imaging.workflows.run import Run, RunOptions
@@ -74,7 +74,7 @@ def image_photons(
     with Run("photons", arguments, options) as run:
         if run.settings.sky != "lognormal":
             raise InputError("Photon counts need a positive sky", "Leave out --sky, or use `csi-imaging map`")
-        plans, assembly = assemble(arguments, run.settings.samples)
+        plans, assembly = assemble(arguments, run.settings.samples, run.cached)
         likelihood = PoissonLikelihood(assembly.observations, smoother(assembly.grid))
         posterior = solve_on(run, assembly.grid, likelihood, [each.psf for each in assembly.observations])
         return run.result(
@@ -87,7 +87,9 @@ def image_photons(
         )
 
 
-def assemble(arguments: dict[str, Any], samples: int = 16) -> tuple[list[Plan], Assembly]:
+def assemble(
+    arguments: dict[str, Any], samples: int = 16, keeper: Keeper | None = None
+) -> tuple[list[Plan], Assembly]:
     """Everything before the solver, from the arguments of `image_photons`."""
 
     def parsed(name: str, parser: Any, *more: Any) -> Any:
@@ -117,8 +119,8 @@ def assemble(arguments: dict[str, Any], samples: int = 16) -> tuple[list[Plan], 
     ]
     plans = usable(
         [
-            Plan(source, shelf.responses(source, *own), choices)
-            for source, *own in zip(sources, *given, strict=True)
+            Plan(source, shelf.responses(source, *own), choices, number, keeper)
+            for number, (source, *own) in enumerate(zip(sources, *given, strict=True), start=1)
         ]
     )
     if choices.max_offset and not any(plan.run for plan in plans):

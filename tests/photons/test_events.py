@@ -5,10 +5,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from photon_files import assembled, image, observed, table, tangent, uniform_events, write
 
-from csi_imaging import InputError
+from csi_imaging import InputError, image_photons
 from csi_imaging.data.intervals import Intervals
 from csi_imaging.io import events as reader
 from csi_imaging.journal import recording
+from csi_imaging.workflows import photon_plan
 from csi_imaging.workflows.photon_sources import read_source
 
 GRID = {"center": "83,22", "size": 32, "scale": "0.1deg"}
@@ -173,3 +174,23 @@ def test_intervals_behave_as_sets(first, second):
     )
     assert np.array_equal((one & other).holds(times), a & b)
     assert (one | other).duration == np.sum(a | b)
+
+
+def test_a_resumed_run_does_not_go_through_the_events_again(tmp_path, monkeypatch):
+    def interrupt(step):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(photon_plan, "WORTH_KEEPING", 0)
+    path = write(tmp_path / "e.fits", uniform_events())
+    options = {"energy": "4GeV:", "size": 16, "max_iterations": 2, "samples": 2}
+    unbroken = image_photons(path, **options)
+    options |= {"checkpoint": tmp_path / "kept", "resume": True}
+    with pytest.raises(KeyboardInterrupt):
+        image_photons(path, progress=interrupt, **options)
+    for name in ("survey", "binned"):
+        monkeypatch.delattr(photon_plan, name)
+    resumed = image_photons(path, **options)
+    assert np.array_equal(resumed.images["counts"].data, unbroken.images["counts"].data)
+    for key in ("grid", "dropped", "energy_kev"):
+        assert resumed.summary[key] == unbroken.summary[key]
+    assert resumed.summary["dropped"]["outside the energy range"] == 667

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,10 +57,29 @@ def _selected(
         yield events, kept
 
 
-def binned(
-    source: EventList, selection: Selection, grid: FlatGeometry | HealpixGeometry
-) -> tuple[Array, Counter[str]]:
-    """The counts, and how many events were dropped for each reason."""
+def _tally_arrays(dropped: Counter[str]) -> dict[str, Array]:
+    return {"reasons": np.array(list(dropped), str), "dropped": np.array(list(dropped.values()), int)}
+
+
+def _tally_in(arrays: Mapping[str, Array]) -> Counter[str]:
+    return Counter(dict(zip(arrays["reasons"].tolist(), arrays["dropped"].tolist(), strict=True)))
+
+
+@dataclass(frozen=True)
+class Binned:
+    counts: Array
+    dropped: Counter[str]
+    """How many events, for each reason."""
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {"counts": self.counts} | _tally_arrays(self.dropped)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Binned":
+        return cls(arrays["counts"], _tally_in(arrays))
+
+
+def binned(source: EventList, selection: Selection, grid: FlatGeometry | HealpixGeometry) -> Binned:
     counts, dropped = np.zeros(math.prod(grid.shape)), Counter[str]()
     galactic = grid.frame is not None and grid.frame.name == "galactic"
     for events, kept in _selected(source, selection, dropped):
@@ -68,7 +87,7 @@ def binned(
         pixels = grid.locate(places[kept]) if kept.any() else np.empty(0, int)
         dropped["off the grid"] += int(np.sum(pixels < 0))
         counts += np.bincount(pixels[pixels >= 0], minlength=len(counts))
-    return counts.reshape(grid.shape), +dropped
+    return Binned(counts.reshape(grid.shape), +dropped)
 
 
 @dataclass(frozen=True)
@@ -80,6 +99,15 @@ class Survey:
     """Of an even sample of them, as unit vectors in ICRS."""
     energies: tuple[float, float] | None
     dropped: Counter[str]
+
+    def to_arrays(self) -> dict[str, Array]:
+        own = {"count": self.count, "directions": self.directions, "energies": self.energies or ()}
+        return {name: np.asarray(value) for name, value in own.items()} | _tally_arrays(self.dropped)
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Survey":
+        energies = tuple(arrays["energies"].tolist()) or None
+        return cls(int(arrays["count"]), arrays["directions"], energies, _tally_in(arrays))
 
 
 def survey(source: EventList, selection: Selection) -> Survey:
