@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.free.coarse import Coarse
 
 
 class Space(Protocol):
@@ -49,6 +50,9 @@ class Space(Protocol):
 
     def blur(self, pixels: Array, width: float) -> Array:
         """Domain pixels smoothed by a Gaussian whose standard deviation is `width` pixels."""
+
+    def coarse(self, wavenumber: float) -> Coarse:
+        """A space with fewer pixels that holds all modes up to this wavenumber, or else this space."""
 
     def transfer(self, kernel: Array) -> Array:
         """The factor by which convolution with the kernel's even part scales each coefficient."""

@@ -1,14 +1,13 @@
 """The posterior precision D⁻¹ = Φ⁻¹ + S M S, as an operator on the field and the point sources."""
 
-from concurrent.futures import Executor
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.conjugate_gradient import Solution, Subspace, conjugate_gradient
 from csi_imaging.free.contracts import Metric
-from csi_imaging.free.ladder import Ladder, LocalPosterior
+from csi_imaging.free.ladder import Ladder, LocalPosterior, Preconditioner
 from csi_imaging.free.model import Model
 from csi_imaging.free.points import Points, point_jacobian, sampled
 
@@ -38,6 +37,7 @@ class Curvature:
         self.sensitivity = np.broadcast_to(self.root_weight * sensitivity, diffuse.shape)
         self.response = np.broadcast_to(response, power.shape)
         self.ladder = Ladder(self.space, self.sensitivity * self.slope, power, self.response)
+        self.preconditioner = Preconditioner(self.ladder)
         self._weighted_slope = (self.root_weight * self.slope).astype(np.float32)
         self._extra = None if extra_diagonal is None else extra_diagonal.astype(np.float32)
         self._jacobian, self._point_variance = None, np.zeros(0, np.float32)
@@ -120,9 +120,9 @@ class Curvature:
         result += self._prior_precision * vector
         return result
 
-    def precondition(self, residual: Array, helper: Executor | None = None) -> Array:
+    def precondition(self, residual: Array) -> Array:
         field, sources = self.split(residual)
-        smoothed = self.ladder(field, helper)
+        smoothed = self.preconditioner(field)
         return (
             np.concatenate([smoothed, self._point_variance * sources.ravel()]) if len(sources) else smoothed
         )
@@ -136,13 +136,11 @@ class Curvature:
         limit: int,
         known: Subspace | None = None,
         recycle: bool = False,
-        alone: bool = False,
     ) -> Solution:
-        """A solve that runs `alone` has a second thread to help it."""
         return conjugate_gradient(
             self.apply,
             source,
-            partial(self.precondition, helper=self.model.helper if alone else None),
+            self.precondition,
             relative=relative,
             absolute=absolute,
             limit=limit,

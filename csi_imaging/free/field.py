@@ -110,7 +110,7 @@ def descend(energy: FieldEnergy, here: Location, tolerance: float, rough: bool) 
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
         solution = curvature.solve(
-            -gradient, relative=accuracy, absolute=tolerance / 30, limit=CG_LIMIT, alone=True
+            -gradient, relative=accuracy, absolute=tolerance / 30, limit=CG_LIMIT
         )
         decrement = -float(gradient @ solution.vector)
         here, trials = _line_search(energy, curvature, here, solution.vector, decrement)
@@ -135,7 +135,7 @@ def _line_search(
     """
     model, space = energy.model, energy.model.space
     field_step, point_step = curvature.split(step)
-    pixels, measured = space.synthesise(field_step), curvature.ladder.height.clip(0, 1)
+    pixels, measured = space.synthesise(field_step), curvature.preconditioner.measured
     length = LONGEST_STEP / max(LONGEST_STEP, abs(space.crop(pixels)).max()) if model.lognormal else 1.0
     round_off = 1e-12 * abs(here.value) + 1e-9
     for trials in range(1, HALVINGS):

@@ -5,8 +5,7 @@ measured share g / (1 + g) and the variance P / (1 + g). No operator that is dia
 comes near this, because a spans many decades across an image.
 """
 
-from collections.abc import Callable
-from concurrent.futures import Executor
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +17,7 @@ from csi_imaging.free.contracts import Space
 RUNG = 3.5  # e-folds of amplitude between rungs: each rung costs two transforms
 BLUR = 1.0  # pixels: rough weights spoil the preconditioner
 EDGE = 0.35  # the blur of a rung's edge, over the distance between its measured modes
+UNMEASURED = 1.0  # the gain on the top rung under which short waves are left to the prior
 TABLE_STEP = 0.25  # in ln g
 _TINY = 1e-300
 
@@ -28,23 +28,34 @@ class Ladder:
         self.log_amplitude = np.log(amplitude + _TINY)
         self.gain = power * response
         # Under `floor` the data do not matter. The constant mode's wide prior is no guide to that.
-        floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
-        top = max(self.log_amplitude.max(), floor + 0.1)
-        padded = space.domain_size > amplitude.size
-        bottom = min(max(floor, self.log_amplitude.min() - RUNG * padded), top - 0.1)
-        levels, rung = np.linspace(bottom, top, int((top - bottom) / RUNG) + 2, retstep=True)
-        height = ((self.log_amplitude - bottom).clip(0) / rung).astype(np.float32)
-        self.height = space.blur(space.extend(height, fade=True), BLUR).clip(0, len(levels) - 1)
-        self.rungs, above = [], np.zeros_like(self.height)
-        for i, level in reversed(list(enumerate(levels))):
-            gain = np.exp(2 * level) * self.gain
-            reached = np.maximum(self._reached(i, gain), above) if i else np.ones_like(above)
-            self.rungs.append((reached - above, np.sqrt((power / (1 + gain)).astype(np.float32))))
-            above = reached
-        self.floor = floor
+        self.floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
         # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
         beyond = max(1 - space.multiplicity.sum() / space.domain_size, 0)
         self.unmodelled_response = beyond * response[np.argmax(space.wavenumber)]
+
+
+class Preconditioner:
+    """The ladder's covariance as an operator. Only the waves that some rung measures need its transforms."""
+
+    def __init__(self, ladder: Ladder) -> None:
+        fine, log_amplitude = ladder.space, ladder.log_amplitude
+        top = max(log_amplitude.max(), ladder.floor + 0.1)
+        padded = fine.domain_size > log_amplitude.size
+        bottom = min(max(ladder.floor, log_amplitude.min() - RUNG * padded), top - 0.1)
+        levels, rung = np.linspace(bottom, top, int((top - bottom) / RUNG) + 2, retstep=True)
+        reach = fine.wavenumber.max(where=ladder.gain > UNMEASURED * np.exp(-2 * top), initial=0)
+        self.coarse = coarse = fine.coarse(reach)
+        self.space, self._power = coarse.space, ladder.power.astype(np.float32)
+        power, unit_gain = coarse.select(ladder.power), coarse.select(ladder.gain)
+
+        height = fine.extend(((log_amplitude - bottom).clip(0) / rung).astype(np.float32), fade=True)
+        self.height = self.space.blur(coarse.shrink(height), BLUR).clip(0, len(levels) - 1)
+        self.rungs, above = [], np.zeros_like(self.height)
+        for i, level in reversed(list(enumerate(levels))):
+            gain = np.exp(2 * level) * unit_gain
+            reached = np.maximum(self._reached(i, gain), above) if i else np.ones_like(above)
+            self.rungs.append((reached - above, np.sqrt((power / (1 + gain)).astype(np.float32))))
+            above = reached
 
     def _reached(self, rung: int, gain: Array) -> Array:
         """1 where the sky is as bright as this rung, 0 where it is a rung fainter.
@@ -57,32 +68,30 @@ class Ladder:
         blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
         return 1 - (1 - blurred.clip(0, 1)) ** 2
 
-    def __call__(self, residual: Array, helper: Executor | None = None) -> Array:
-        """B†B, with B = Σ √variance(k) F weight(x) over the rungs. A helper takes every other rung."""
+    @cached_property
+    def measured(self) -> Array:
+        """For each pixel of the domain: 1 where the data matter, 0 where they do not."""
+        return self.coarse.enlarge(self.height.clip(0, 1)).clip(0, 1)
+
+    def __call__(self, residual: Array) -> Array:
+        """B†B on the long waves, with B = Σ √variance(k) F weight(x) over the rungs."""
         space = self.space
-        pixels = space.synthesise(residual)
-        half = self._summed(lambda weight, root: _scaled(space.analyse(weight * pixels), root), helper)
-        spread = self._summed(lambda weight, root: _scaled(space.synthesise(root * half), weight), helper)
-        return space.analyse(spread)
-
-    def _summed(self, term: Callable[[Array, Array], Array], helper: Executor | None) -> Array:
-        """In one order, helped or not, so that the result does not depend on the threads."""
-
-        def every_other(first: int) -> Array:
-            total = term(*self.rungs[first])
-            for rung in self.rungs[first + 2 :: 2]:
-                total += term(*rung)
-            return total
-
-        odd = None if helper is None else helper.submit(every_other, 1)
-        total = every_other(0)
-        total += every_other(1) if odd is None else odd.result()
-        return total
+        pixels = space.synthesise(self.coarse.select(residual))
+        half = _total(_scaled(space.analyse(weight * pixels), root) for weight, root in self.rungs)
+        spread = _total(_scaled(space.synthesise(root * half), weight) for weight, root in self.rungs)
+        return self.coarse.insert(space.analyse(spread), self._power * residual)
 
 
 def _scaled(fresh: Array, factors: Array) -> Array:
     fresh *= factors
     return fresh
+
+
+def _total(fresh: Iterator[Array]) -> Array:
+    total = next(fresh)
+    for term in fresh:
+        total += term
+    return total
 
 
 class LocalPosterior:

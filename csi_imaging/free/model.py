@@ -15,7 +15,6 @@ from csi_imaging.free.settings import Settings
 from csi_imaging.free.spectrum import SpectrumModel
 
 LOG_RANGE = 40.0  # of the sky around its level: beyond it, squares overflow in single precision
-HELPED_PIXELS = 40_000  # under it, handing a transform to another thread costs more than it saves
 _T = TypeVar("_T")
 
 
@@ -39,11 +38,6 @@ class Model:
     @property
     def lognormal(self) -> bool:
         return self.settings.sky == "lognormal"
-
-    @property
-    def helper(self) -> Executor | None:
-        large = self.space.domain_size >= HELPED_PIXELS
-        return self.pool if large and threads_of(self.settings) > 1 else None
 
     def power(self, log_power: Array) -> Array:
         return self.spectrum.power(log_power) if self.fixed_power is None else self.fixed_power

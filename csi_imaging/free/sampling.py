@@ -115,7 +115,7 @@ def _slow_directions(curvature: Curvature) -> Subspace | None:
     known = None
     for source in sources:
         solution = curvature.solve(
-            source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True, alone=True
+            source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True
         )
         if solution.troublesome is not None:
             known = solution.troublesome if known is None else known + solution.troublesome

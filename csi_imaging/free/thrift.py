@@ -19,7 +19,7 @@ IF_PINNED = (0.45, 0.6), (0.0, 0.3)
 def flux_error(curvature: Curvature, total: float) -> float:
     """Relative, for this spectrum."""
     summing = curvature.pull_back(np.full(curvature.space.shape, 1 / total))
-    solution = curvature.solve(summing, relative=0.01, limit=CG_LIMIT, alone=True)
+    solution = curvature.solve(summing, relative=0.01, limit=CG_LIMIT)
     return float(np.sqrt(max(float(summing @ solution.vector), 0)))
 
 

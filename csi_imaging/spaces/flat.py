@@ -1,5 +1,6 @@
 """Flat grids of one to three dimensions."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -8,10 +9,13 @@ from ducc0 import fft
 from scipy import ndimage
 
 from csi_imaging.arrays import Array
+from csi_imaging.cores import threads_for
 from csi_imaging.errors import InputError
+from csi_imaging.free.coarse import Coarse
 
 # Pixels. A kernel's far lobes say nothing about a sky whose brightness changes within them.
 TAPER = 8.0
+LEAST_COARSE = 32  # pixels a side: a smaller grid saves nothing
 
 
 class FlatSpace:
@@ -41,12 +45,14 @@ class FlatSpace:
         self.domain_size = math.prod(self.domain)
         self.pixel_volume = float(steps.prod())
         self._sky = tuple(slice(n) for n in self.shape)
+        self._extent = steps * self.domain
+        self._coarse: Coarse = Coarse(self, self)
 
         frequencies = [np.fft.fftfreq(n, step) for n, step in zip(self.domain, steps, strict=True)]
         frequencies[-1] = np.fft.rfftfreq(self.domain[-1], steps[-1])
         length = np.sqrt(sum(f**2 for f in np.meshgrid(*frequencies, indexing="ij", sparse=True)))
         self._pixel_frequencies = np.ix_(*(f * step for f, step in zip(frequencies, steps, strict=True)))
-        self._half_plane = length.shape
+        self._half_plane, self._layout = length.shape, (*length.shape[:-1], 2 * length.shape[-1])
         self.wavenumber = _for_both_parts(length)
         self.cycles = self.wavenumber * float(np.prod(steps * self.shape)) ** (1 / len(self.shape))
         # These columns hold each mode twice, as itself and as its conjugate.
@@ -62,11 +68,14 @@ class FlatSpace:
 
     def synthesise(self, coefficients: Array) -> Array:
         scaled = coefficients * self._unscale[coefficients.dtype]
-        modes = scaled.view(np.result_type(scaled, np.complex64)).reshape(self._half_plane)
-        return fft.c2r(modes, lastsize=self.domain[-1], forward=False, allow_overwriting_input=True)
+        return self._pixels(scaled.view(np.result_type(scaled, np.complex64)).reshape(self._half_plane))
+
+    def _pixels(self, modes: Array) -> Array:
+        threads, length = threads_for(self.domain_size), self.domain[-1]
+        return fft.c2r(modes, lastsize=length, forward=False, nthreads=threads, allow_overwriting_input=True)
 
     def analyse(self, pixels: Array) -> Array:
-        coefficients = fft.r2c(pixels).reshape(-1).view(pixels.dtype)
+        coefficients = fft.r2c(pixels, nthreads=threads_for(self.domain_size)).reshape(-1).view(pixels.dtype)
         coefficients *= self._scale[pixels.dtype]
         return coefficients
 
@@ -93,10 +102,23 @@ class FlatSpace:
     def blur(self, pixels: Array, width: float) -> Array:
         if width < 2:  # a transform would ring
             return ndimage.gaussian_filter(pixels, width, mode="wrap", truncate=3)
-        modes = fft.r2c(pixels, inorm=2)
+        modes = fft.r2c(pixels, inorm=2, nthreads=threads_for(self.domain_size))
         for frequency in self._pixel_frequencies:
             modes *= np.exp(-2 * (np.pi * width * frequency) ** 2).astype(pixels.dtype)
-        return fft.c2r(modes, lastsize=self.domain[-1], forward=False, allow_overwriting_input=True)
+        return self._pixels(modes)
+
+    def coarse(self, wavenumber: float) -> Coarse:
+        halves = [_friendly(max(wavenumber * extent + 1, LEAST_COARSE / 2)) for extent in self._extent]
+        sides = tuple(2 * half for half in halves)
+        if any(side >= n for side, n in zip(sides, self.domain, strict=True)):
+            return Coarse(self, self)
+        if self._coarse.space.shape != sides or self._coarse.space is self:
+            space = FlatSpace(sides, self._extent / sides, padding=1)
+            # The coarse grid's shortest waves have no sign, so they stand for none of the fine grid's.
+            parts = [(slice(half), slice(1 - half, None)) for half in halves[:-1]]
+            blocks = tuple((block, block) for block in itertools.product(*parts, [slice(sides[-1])]))
+            self._coarse = Coarse(self, space, blocks, (self._layout, space._layout))
+        return self._coarse
 
     def transfer(self, kernel: Array) -> Array:
         """`kernel` is an image of any size, centred on the index n // 2 of each axis."""
@@ -114,6 +136,11 @@ class FlatSpace:
 
     def peaks(self, sky: Array) -> Array:
         return np.flatnonzero(sky == ndimage.maximum_filter(sky, 3))
+
+
+def _friendly(least: float) -> int:
+    """The next multiple of 8 that transforms quickly."""
+    return 8 * fft.good_size(math.ceil(least / 8), True)
 
 
 def _for_both_parts(per_mode: Array) -> Array:

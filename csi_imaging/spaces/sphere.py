@@ -3,12 +3,17 @@
 HEALPix synthesis has no exact inverse, so only synthesis and its adjoint are used.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
 from ducc0 import healpix, sht
 
 from csi_imaging.arrays import Array
+from csi_imaging.cores import threads_for
+from csi_imaging.free.coarse import Coarse
+
+LEAST_COARSE = 16  # nside: a smaller sphere saves nothing
 
 
 class SphereSpace:
@@ -41,7 +46,7 @@ class SphereSpace:
         self.wavenumber: Array = self._degree.astype(float)
         self.cycles: Array = self.wavenumber / 2
         self._pixels = healpix.Healpix_Base(nside, "RING")
-        self._transform = {"lmax": self.lmax, "spin": 0, "nthreads": 1, **self._pixels.sht_info()}
+        self._transform = {"lmax": self.lmax, "spin": 0, **self._pixels.sht_info()}
 
     def synthesise(self, coefficients: Array) -> Array:
         if not self._complete:
@@ -59,11 +64,12 @@ class SphereSpace:
         np.multiply(coefficients[:axial], scale, out=parts[: 2 * axial : 2])
         np.multiply(coefficients[axial:], scale / 2**0.5, out=parts[2 * axial :])
         alm = parts.view(np.result_type(parts, np.complex64))
-        return sht.synthesis(alm=alm[None], **self._transform)[0]
+        return sht.synthesis(alm=alm[None], nthreads=threads_for(self.domain_size), **self._transform)[0]
 
     def _to_harmonics(self, pixels: Array) -> Array:
         axial, scale = self.lmax + 1, float(np.sqrt(self.pixel_volume))
-        parts = sht.adjoint_synthesis(map=pixels[None], **self._transform)[0].view(pixels.dtype)
+        threads = threads_for(self.domain_size)
+        parts = sht.adjoint_synthesis(map=pixels[None], nthreads=threads, **self._transform)[0].view(pixels.dtype)
         return np.concatenate([parts[: 2 * axial : 2] * scale, parts[2 * axial :] * (scale * 2**0.5)])
 
     def white(self, rng: np.random.Generator) -> Array:
@@ -84,6 +90,12 @@ class SphereSpace:
         beam = np.exp(-0.5 * self.wavenumber * (self.wavenumber + 1) * width**2 * self.pixel_volume)
         mean = pixels.mean()  # kept out of the transforms, whose quadrature is rough at the poles
         return mean + self.synthesise(self.analyse(pixels - mean) * beam.astype(pixels.dtype))
+
+    def coarse(self, wavenumber: float) -> Coarse:
+        nside = LEAST_COARSE * max(math.ceil(wavenumber / 2 / LEAST_COARSE), 1)
+        if 2 * nside >= self.lmax:
+            return Coarse(self, self)
+        return Coarse(self, SphereSpace(nside), ((np.flatnonzero(self._degree <= 2 * nside), ...),))
 
     def transfer(self, kernel: Array) -> Array:
         """The kernel is a function of ℓ, from 0 on, and is zero past its end."""
