@@ -57,8 +57,8 @@ class Space(Protocol):
     def transfer(self, kernel: Array) -> Array:
         """The factor by which convolution with the kernel's even part scales each coefficient."""
 
-    def peaks(self, sky: Array) -> Array:
-        """Flat indices of the pixels that no neighbour exceeds."""
+    def peaks(self, sky: Array, among: Array) -> Array:
+        """Flat indices of the pixels, true in `among`, that no neighbour exceeds."""
 
 
 class Metric(ABC):

@@ -1,5 +1,6 @@
 """The posterior precision D⁻¹ = Φ⁻¹ + S M S, as an operator on the field and the point sources."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -7,11 +8,21 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.conjugate_gradient import Solution, Subspace, conjugate_gradient
 from csi_imaging.free.contracts import Metric
-from csi_imaging.free.ladder import Ladder, LocalPosterior, Preconditioner
+from csi_imaging.free.ladder import Ladder, LocalPosterior
 from csi_imaging.free.model import Model
-from csi_imaging.free.points import Points, point_jacobian, sampled
+from csi_imaging.free.points import Points, home_pixels, point_jacobian
+from csi_imaging.free.preconditioner import Preconditioner
 
 LOCATABLE = 5.0  # signal to noise under which a given source stays where it was put
+
+
+@dataclass(frozen=True)
+class Guide:
+    """What preconditions a curvature. It serves the next one too, if the sky has hardly moved."""
+
+    field: Preconditioner
+    point_precision: Array
+    """Of each source's flux and offsets, over its squared amplitude."""
 
 
 class Curvature:
@@ -29,6 +40,7 @@ class Curvature:
         diffuse: Array,
         points: Points,
         extra_diagonal: Array | None = None,
+        earlier: Guide | None = None,
     ) -> None:
         self.model, self.space, self.metric, self.power = model, model.space, metric, power
         self.root_weight = weight_scale**0.5
@@ -37,40 +49,40 @@ class Curvature:
         self.sensitivity = np.broadcast_to(self.root_weight * sensitivity, diffuse.shape)
         self.response = np.broadcast_to(response, power.shape)
         self.ladder = Ladder(self.space, self.sensitivity * self.slope, power, self.response)
-        self.preconditioner = Preconditioner(self.ladder)
         self._weighted_slope = (self.root_weight * self.slope).astype(np.float32)
         self._extra = None if extra_diagonal is None else extra_diagonal.astype(np.float32)
+        shape = model.search.shape if model.search is not None and len(points) else None
+        homes = np.arange(0) if shape is None else home_pixels(shape, points.positions)
+        fits = earlier is not None and len(earlier.point_precision) == len(homes)
+        self.guide = earlier if earlier and fits and earlier.field.suits(self.ladder) else self._guide(homes)
         self._jacobian, self._point_variance = None, np.zeros(0, np.float32)
-        if model.search is not None and len(points):
-            amplitude = points.flux * sampled(model.search.shape, points.positions, self.sensitivity)
-            precision = np.outer(amplitude**2, self.point_diagonal)
-            movable = (precision[:, 0] > LOCATABLE**2) | (np.arange(len(points)) >= points.given)
-            # What the field can mimic is less certain than the metric's diagonal says.
-            moving = self.local.unmeasured(self.response * self.squared_frequency / self.space.dimensions)
-            for column, image in enumerate(
-                (self.local.point_response, moving + self.ladder.unmodelled_response)
-            ):
-                precision[:, column:] = (amplitude**2 * sampled(model.search.shape, points.positions, image))[
-                    :, None
-                ]
+        if shape is not None:
+            square = (points.flux * self.sensitivity.flat[homes]) ** 2
+            movable = square * self.point_diagonal[0] > LOCATABLE**2
+            movable[points.given :] = True
+            precision = square[:, None] * self.guide.point_precision
             precision[~movable, 1:] = 0
-            jacobian = point_jacobian(model.search.shape, points, movable, diffuse.size)
+            jacobian = point_jacobian(shape, points, movable, diffuse.size)
             self._jacobian = (self.root_weight * jacobian).astype(np.float32)
             self._transposed = self._jacobian.T
             self._point_variance = (1 / (1 + precision.ravel())).astype(np.float32)
         self._prior_precision = np.r_[1 / power, np.ones(len(self._point_variance))].astype(np.float32)
 
-    @cached_property
-    def squared_frequency(self) -> Array:
-        """Of each coefficient, in radians a pixel."""
-        return (2 * np.pi * self.space.cycles / self.slope.size ** (1 / self.space.dimensions)) ** 2
+    def _guide(self, homes: Array) -> Guide:
+        """What the field can mimic of a source is less certain than the metric's diagonal says."""
+        precision = np.full((len(homes), 1 + self.space.dimensions), self.ladder.unmodelled_response)
+        if len(homes):
+            moving = self.response * self.model.squared_frequency / self.space.dimensions
+            precision[:, 0] += self.local.unmeasured(self.response, homes)
+            precision[:, 1:] += self.local.unmeasured(moving, homes)[:, None]
+        return Guide(Preconditioner(self.ladder), precision)
 
     @cached_property
     def point_diagonal(self) -> Array:
         """The metric's diagonal for a unit source's flux, and for a move of one pixel along each axis."""
         space = self.space
         density = space.multiplicity * self.response / space.domain_size
-        moving = density @ self.squared_frequency / space.dimensions
+        moving = density @ self.model.squared_frequency / space.dimensions
         return np.r_[density.sum(), np.full(space.dimensions, moving)] + self.ladder.unmodelled_response
 
     @cached_property
@@ -122,7 +134,7 @@ class Curvature:
 
     def precondition(self, residual: Array) -> Array:
         field, sources = self.split(residual)
-        smoothed = self.preconditioner(field)
+        smoothed = self.guide.field(field)
         return (
             np.concatenate([smoothed, self._point_variance * sources.ravel()]) if len(sources) else smoothed
         )

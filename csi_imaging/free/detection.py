@@ -7,7 +7,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import FieldEnergy, Location
-from csi_imaging.free.points import Points, PointSearch, interpolated, sampled
+from csi_imaging.free.points import Points, PointSearch, home_pixels, interpolated, sampled
 from csi_imaging.free.spikes import cut_out, find_spikes, paste_in
 
 THRESHOLD = 5.0  # σ
@@ -72,7 +72,7 @@ class Detector:
             return Edit(self.here.field, points, np.arange(0), rejected, False)
         old, sigmas = np.arange(len(trial)) < len(points), self._significance(trial)
         keep = sigmas > threshold * np.where(old, HYSTERESIS, 1)
-        wide = old & self._wide(trial)  # only a fitted source shows its width
+        wide = old & self._wide(trial) if old.any() else old  # only a fitted source shows its width
         keep &= ~wide
         if not annealing:  # until then, a bump may be the source itself, swallowed before it was found
             keep &= (self._bumps(trial) < KNOT * trial.flux) | (~old & (sigmas > 2 * THRESHOLD))
@@ -97,8 +97,7 @@ class Detector:
         score = np.divide(
             -self.here.sky_gradient, noise, np.zeros(noise.shape), where=self.curvature.sensitivity > 0
         )
-        peaks = self.space.peaks(score)
-        peaks = peaks[score.flat[peaks] > threshold]
+        peaks = self.space.peaks(score, score > threshold)
         peaks = peaks[np.argsort(-score.flat[peaks])[:MOST_CANDIDATES]]
         positions = self.shape.positions(peaks)
         fresh = self._untried(positions, self.here.points, rejected)
@@ -116,9 +115,10 @@ class Detector:
 
     def _wide(self, points: Points) -> Array:
         """A score test: blurring a source to the variance v takes flux × v k²/2 from each mode."""
-        curvature, square = self.curvature, self.curvature.squared_frequency
+        curvature, square = self.curvature, self.curvature.model.squared_frequency
+        homes = home_pixels(self.shape, points.positions)
         plain, second, fourth = (
-            self._at(points, curvature.local.unmeasured(curvature.response * square**n)) for n in range(3)
+            curvature.local.unmeasured(curvature.response * square**n, homes) for n in range(3)
         )
         gradient = self.here.sky_gradient
         pull = interpolated(self.shape, points.positions, self._filtered(gradient, square))
@@ -129,7 +129,7 @@ class Detector:
 
     def _bumps(self, points: Points) -> Array:
         """The flux of the source that would bend the data's image as the diffuse sky does."""
-        bend = self.curvature.response * self.curvature.squared_frequency
+        bend = self.curvature.response * self.curvature.model.squared_frequency
         bend /= bend @ self.space.multiplicity / self.space.domain_size
         return self._at(points, self._filtered(self.here.diffuse, bend))
 

@@ -1,12 +1,13 @@
 """The free energy of the field and the point sources, and Newton's method on it."""
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Likelihood
-from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.curvature import Curvature, Guide
 from csi_imaging.free.model import Model
 from csi_imaging.free.points import Points
 from csi_imaging.free.state import State
@@ -51,6 +52,7 @@ class FieldEnergy:
     power: Array
     half_variance: Array
     occam: Array
+    _guides: list[Guide] = dataclasses.field(default_factory=list, init=False, repr=False)
 
     @classmethod
     def of(cls, model: Model, likelihood: Likelihood, state: State) -> "FieldEnergy":
@@ -72,8 +74,15 @@ class FieldEnergy:
         extra = None
         if newton and self.model.lognormal:
             extra = OWN_CURVATURE * (here.diffuse * (here.sky_gradient + self.occam)).clip(0)
-        metric = self.likelihood.metric(here.sky)
-        return Curvature(self.model, metric, self.weight_scale, self.power, here.diffuse, here.points, extra)
+        return self._curvature(here, extra)
+
+    def _curvature(self, here: Location, extra: Array | None) -> Curvature:
+        metric, earlier = self.likelihood.metric(here.sky), self._guides.pop() if self._guides else None
+        curvature = Curvature(
+            self.model, metric, self.weight_scale, self.power, here.diffuse, here.points, extra, earlier
+        )
+        self._guides.append(curvature.guide)
+        return curvature
 
     def final_curvature(self, here: Location) -> Curvature:
         """The one that the errors come from, with the paper's ĵ if that is asked for.
@@ -83,9 +92,7 @@ class FieldEnergy:
         """
         if not (self.model.settings.j_term and self.model.lognormal):
             return self.curvature(here)
-        extra = here.diffuse * (here.sky_gradient + self.occam) / 2
-        metric = self.likelihood.metric(here.sky)
-        return Curvature(self.model, metric, self.weight_scale, self.power, here.diffuse, here.points, extra)
+        return self._curvature(here, here.diffuse * (here.sky_gradient + self.occam) / 2)
 
     def gradient(self, here: Location, curvature: Curvature) -> Array:
         """Minus the force, in the curvature's coordinates."""
@@ -135,7 +142,7 @@ def _line_search(
     """
     model, space = energy.model, energy.model.space
     field_step, point_step = curvature.split(step)
-    pixels, measured = space.synthesise(field_step), curvature.preconditioner.measured
+    pixels, measured = space.synthesise(field_step), curvature.guide.field.measured
     length = LONGEST_STEP / max(LONGEST_STEP, abs(space.crop(pixels)).max()) if model.lognormal else 1.0
     round_off = 1e-12 * abs(here.value) + 1e-9
     for trials in range(1, HALVINGS):

@@ -5,7 +5,6 @@ measured share g / (1 + g) and the variance P / (1 + g). No operator that is dia
 comes near this, because a spans many decades across an image.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +13,6 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.bands import Bands
 from csi_imaging.free.contracts import Space
 
-RUNG = 3.5  # e-folds of amplitude between rungs: each rung costs two transforms
-BLUR = 1.0  # pixels: rough weights spoil the preconditioner
-EDGE = 0.35  # the blur of a rung's edge, over the distance between its measured modes
-UNMEASURED = 1.0  # the gain on the top rung under which short waves are left to the prior
 TABLE_STEP = 0.25  # in ln g
 _TINY = 1e-300
 
@@ -32,66 +27,6 @@ class Ladder:
         # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
         beyond = max(1 - space.multiplicity.sum() / space.domain_size, 0)
         self.unmodelled_response = beyond * response[np.argmax(space.wavenumber)]
-
-
-class Preconditioner:
-    """The ladder's covariance as an operator. Only the waves that some rung measures need its transforms."""
-
-    def __init__(self, ladder: Ladder) -> None:
-        fine, log_amplitude = ladder.space, ladder.log_amplitude
-        top = max(log_amplitude.max(), ladder.floor + 0.1)
-        padded = fine.domain_size > log_amplitude.size
-        bottom = min(max(ladder.floor, log_amplitude.min() - RUNG * padded), top - 0.1)
-        levels, rung = np.linspace(bottom, top, int((top - bottom) / RUNG) + 2, retstep=True)
-        reach = fine.wavenumber.max(where=ladder.gain > UNMEASURED * np.exp(-2 * top), initial=0)
-        self.coarse = coarse = fine.coarse(reach)
-        self.space, self._power = coarse.space, ladder.power.astype(np.float32)
-        power, unit_gain = coarse.select(ladder.power), coarse.select(ladder.gain)
-
-        height = fine.extend(((log_amplitude - bottom).clip(0) / rung).astype(np.float32), fade=True)
-        self.height = self.space.blur(coarse.shrink(height), BLUR).clip(0, len(levels) - 1)
-        self.rungs, above = [], np.zeros_like(self.height)
-        for i, level in reversed(list(enumerate(levels))):
-            gain = np.exp(2 * level) * unit_gain
-            reached = np.maximum(self._reached(i, gain), above) if i else np.ones_like(above)
-            self.rungs.append((reached - above, np.sqrt((power / (1 + gain)).astype(np.float32))))
-            above = reached
-
-    def _reached(self, rung: int, gain: Array) -> Array:
-        """1 where the sky is as bright as this rung, 0 where it is a rung fainter.
-
-        The fainter rung's modes are smooth on the smallest scale that this one measures. A sharper
-        edge would cut them, at a cost in prior energy that the preconditioner knows nothing of.
-        """
-        space = self.space
-        density = max(float(space.multiplicity @ (gain > 1)), 1) / space.domain_size
-        blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
-        return 1 - (1 - blurred.clip(0, 1)) ** 2
-
-    @cached_property
-    def measured(self) -> Array:
-        """For each pixel of the domain: 1 where the data matter, 0 where they do not."""
-        return self.coarse.enlarge(self.height.clip(0, 1)).clip(0, 1)
-
-    def __call__(self, residual: Array) -> Array:
-        """B†B on the long waves, with B = Σ √variance(k) F weight(x) over the rungs."""
-        space = self.space
-        pixels = space.synthesise(self.coarse.select(residual))
-        half = _total(_scaled(space.analyse(weight * pixels), root) for weight, root in self.rungs)
-        spread = _total(_scaled(space.synthesise(root * half), weight) for weight, root in self.rungs)
-        return self.coarse.insert(space.analyse(spread), self._power * residual)
-
-
-def _scaled(fresh: Array, factors: Array) -> Array:
-    fresh *= factors
-    return fresh
-
-
-def _total(fresh: Iterator[Array]) -> Array:
-    total = next(fresh)
-    for term in fresh:
-        total += term
-    return total
 
 
 class LocalPosterior:
@@ -126,9 +61,9 @@ class LocalPosterior:
         """A point source's precision over a², when the field may mimic it."""
         return self.unmeasured(self.ladder.response) + self.ladder.unmodelled_response
 
-    def unmeasured(self, per_coefficient: Array) -> Array:
-        """Σ (1 − w) f(k) a pixel, for the modes' measured shares w."""
-        return self._image(1 / (1 + self._gain), per_coefficient)
+    def unmeasured(self, per_coefficient: Array, pixels: Array | None = None) -> Array:
+        """Σ (1 − w) f(k) a pixel, for the modes' measured shares w: everywhere, or at these flat indices."""
+        return self._image(1 / (1 + self._gain), per_coefficient, pixels)
 
     def ring_moments(self) -> tuple[Array, Array]:
         """Σ w and Σ w² over each ring. The second is twice the Fisher information on its ln P."""
@@ -141,7 +76,8 @@ class LocalPosterior:
         area, share = area / self.space.domain_size, self._gain / (1 + self._gain)
         return modes @ (area @ share), modes @ (area @ share**2)
 
-    def _image(self, factors: Array, per_coefficient: Array | float) -> Array:
+    def _image(self, factors: Array, per_coefficient: Array | float, pixels: Array | None = None) -> Array:
         sums = np.bincount(self._column, self.space.multiplicity * per_coefficient, factors.shape[1])
         table = np.log(factors @ sums / self.space.domain_size + _TINY)
-        return np.exp(table[self._level] + self._fraction * np.diff(table)[self._level])
+        level, fraction = (x if pixels is None else x.flat[pixels] for x in (self._level, self._fraction))
+        return np.exp(table.take(level) + fraction * np.diff(table).take(level))

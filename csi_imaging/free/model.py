@@ -1,9 +1,11 @@
 """The parts of a problem that no iteration changes."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -38,6 +40,12 @@ class Model:
     @property
     def lognormal(self) -> bool:
         return self.settings.sky == "lognormal"
+
+    @cached_property
+    def squared_frequency(self) -> Array:
+        """Of each coefficient, in radians a pixel."""
+        space = self.space
+        return (2 * np.pi * space.cycles / math.prod(space.shape) ** (1 / space.dimensions)) ** 2
 
     def power(self, log_power: Array) -> Array:
         return self.spectrum.power(log_power) if self.fixed_power is None else self.fixed_power

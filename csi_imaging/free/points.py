@@ -53,10 +53,15 @@ def point_jacobian(shape: PointShape, points: Points, movable: Array, pixels: in
     return sparse.csc_array((columns.ravel(), rows.ravel(), width * np.arange(count + 1)), (pixels, count))
 
 
+def home_pixels(shape: PointShape, positions: Array) -> Array:
+    """The flat index of the pixel that holds each position."""
+    indices, weights, _ = shape.stencils(positions)
+    return indices[np.arange(len(indices)), weights.argmax(axis=1)]
+
+
 def sampled(shape: PointShape, positions: Array, image: Array) -> Array:
     """The image at the pixel that holds each position."""
-    indices, weights, _ = shape.stencils(positions)
-    return image.reshape(-1)[indices[np.arange(len(indices)), weights.argmax(axis=1)]]
+    return image.flat[home_pixels(shape, positions)]
 
 
 def point_image(shape: PointShape, points: Points, sky_shape: tuple[int, ...]) -> Array:

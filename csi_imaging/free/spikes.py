@@ -17,11 +17,10 @@ SHARP = 2.5  # a spike's height over its height under a small blur: it is under 
 def find_spikes(search: PointSearch, here: Location, curvature: Curvature, beam: float) -> Array:
     """Positions of the peaks that are narrower than the beam, and higher than the prior can explain."""
     space, width = curvature.space, max(0.7 * beam, 1.0)
-    peaks = space.peaks(here.diffuse)
     blurred = space.crop(space.blur(space.extend(here.diffuse, fade=False), width))
-    peaks = peaks[here.diffuse.flat[peaks] > SHARP * blurred.flat[peaks]]
+    peaks = space.peaks(here.diffuse, here.diffuse > SHARP * blurred)
     if len(peaks):
-        high_pass = -np.expm1(-curvature.squared_frequency * width**2 / 2)
+        high_pass = -np.expm1(-curvature.model.squared_frequency * width**2 / 2)
         spread = np.sqrt(space.multiplicity @ (curvature.power * high_pass**2) / space.domain_size)
         peaks = peaks[curvature.field_pixels(high_pass * here.field).flat[peaks] > IMPROBABLE * spread]
     return search.shape.positions(peaks)

@@ -10,6 +10,7 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
+from csi_imaging.cores import threads_for
 from csi_imaging.free.contracts import Space
 from csi_imaging.spaces.sphere import SphereSpace
 
@@ -89,14 +90,14 @@ class FlatBlur:
         filled, others = tuple(slice(n) for n in self.shape[:-1]), tuple(range(last))
         rows = np.zeros((*self.shape[:-1], length), image.dtype)
         rows[..., : self.shape[-1]] = image
-        work = np.zeros_like(spectrum)
-        fft.r2c(rows, axes=(last,), out=work[filled])
+        work, threads = np.zeros_like(spectrum), threads_for(image.size)
+        fft.r2c(rows, axes=(last,), out=work[filled], nthreads=threads)
         if others:
-            fft.c2c(work, axes=others, out=work)
+            fft.c2c(work, axes=others, out=work, nthreads=threads)
         work *= spectrum
         if others:
-            fft.c2c(work, axes=others, forward=False, out=work)
-        fft.c2r(work[filled], axes=(last,), lastsize=length, forward=False, out=rows)
+            fft.c2c(work, axes=others, forward=False, out=work, nthreads=threads)
+        fft.c2r(work[filled], axes=(last,), lastsize=length, forward=False, out=rows, nthreads=threads)
         return rows[..., : self.shape[-1]]
 
 

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 from ducc0 import fft
-from scipy import ndimage
 
 from csi_imaging.arrays import Array
 from csi_imaging.cores import threads_for
@@ -100,11 +99,11 @@ class FlatSpace:
         return sky
 
     def blur(self, pixels: Array, width: float) -> Array:
-        if width < 2:  # a transform would ring
-            return ndimage.gaussian_filter(pixels, width, mode="wrap", truncate=3)
         modes = fft.r2c(pixels, inorm=2, nthreads=threads_for(self.domain_size))
         for frequency in self._pixel_frequencies:
-            modes *= np.exp(-2 * (np.pi * width * frequency) ** 2).astype(pixels.dtype)
+            # With its aliases, this is the transform of the sampled Gaussian, which does not ring.
+            bell = sum(np.exp(-2 * (np.pi * width * (frequency + alias)) ** 2) for alias in range(-2, 3))
+            modes *= (bell / np.max(bell)).astype(pixels.dtype)
         return self._pixels(modes)
 
     def coarse(self, wavenumber: float) -> Coarse:
@@ -134,8 +133,12 @@ class FlatSpace:
         wrapped[np.ix_(*places)] = kernel
         return _for_both_parts(fft.r2c(wrapped).real)
 
-    def peaks(self, sky: Array) -> Array:
-        return np.flatnonzero(sky == ndimage.maximum_filter(sky, 3))
+    def peaks(self, sky: Array, among: Array) -> Array:
+        pixels = np.flatnonzero(among)
+        for step in itertools.product((-1, 0, 1), repeat=self.dimensions):
+            beside = np.add(np.unravel_index(pixels, self.shape), np.array(step)[:, None])
+            pixels = pixels[sky.flat[pixels] >= sky.flat[np.ravel_multi_index(tuple(beside), self.shape, "clip")]]
+        return pixels
 
 
 def _friendly(least: float) -> int:

@@ -4,7 +4,6 @@ HEALPix synthesis has no exact inverse, so only synthesis and its adjoint are us
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 from ducc0 import healpix, sht
@@ -101,13 +100,7 @@ class SphereSpace:
         """The kernel is a function of ℓ, from 0 on, and is zero past its end."""
         return np.pad(kernel, (0, max(self._degree[-1] + 1 - len(kernel), 0)))[self._degree]
 
-    def peaks(self, sky: Array) -> Array:
-        highest = np.ones(self.shape, bool)
-        for neighbour in self._neighbours:
-            highest &= (sky >= sky[neighbour]) | (neighbour < 0)
-        return np.flatnonzero(highest)
-
-    @cached_property
-    def _neighbours(self) -> Array:
-        """(8, pixels), with -1 where a pixel has only seven."""
-        return self._pixels.neighbors(np.arange(self.domain_size)).T.astype(np.int32, order="C")
+    def peaks(self, sky: Array, among: Array) -> Array:
+        pixels = np.flatnonzero(among)
+        beside = self._pixels.neighbors(pixels)  # -1 where a pixel has only seven
+        return pixels[((sky[pixels, None] >= sky[beside]) | (beside < 0)).all(axis=1)]

@@ -46,7 +46,7 @@ def test_blur_is_healpys_smoothing():
 def test_peaks_are_the_pixels_above_all_their_neighbours():
     sky = np.random.default_rng(4).normal(size=192)
     expected = [i for i in range(192) if all(sky[i] > sky[j] for j in hp.get_all_neighbours(4, i) if j >= 0)]
-    assert SphereSpace(4).peaks(sky).tolist() == expected
+    assert SphereSpace(4).peaks(sky, np.isfinite(sky)).tolist() == expected
 
 
 def test_drawn_skies_have_the_stated_spectrum_and_spread():

@@ -6,6 +6,7 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
+from csi_imaging.cores import threads_for
 
 
 class Convolution:
@@ -26,15 +27,16 @@ class Convolution:
         """In the image's precision. The rows of padding are never transformed along x."""
         ny, nx = self.shape
         rows, spectrum = _scratch(ny, self.padded, image.dtype)
+        threads = threads_for(image.size)
         rows[:, :nx] = image
         rows[:, nx:] = 0
-        fft.r2c(rows, axes=(1,), out=spectrum[:ny])
+        fft.r2c(rows, axes=(1,), out=spectrum[:ny], nthreads=threads)
         spectrum[ny:] = 0
-        fft.c2c(spectrum, axes=(0,), out=spectrum)
+        fft.c2c(spectrum, axes=(0,), out=spectrum, nthreads=threads)
         parts = spectrum.view(image.dtype)
         parts *= self._kernels[image.dtype]
-        fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum)
-        fft.c2r(spectrum[:ny], axes=(1,), lastsize=self.padded[1], forward=False, out=rows)
+        fft.c2c(spectrum, axes=(0,), forward=False, out=spectrum, nthreads=threads)
+        fft.c2r(spectrum[:ny], axes=(1,), lastsize=self.padded[1], forward=False, out=rows, nthreads=threads)
         return rows[:, :nx] * self._gain
 
 
