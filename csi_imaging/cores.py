@@ -4,11 +4,9 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 from ducc0 import misc
 
 _PIXELS_A_THREAD = 60_000  # with fewer, waking a thread costs more than it saves
-_LARGEST_KEPT_BLOCK = 2**25 - 2**16
 _local, _resizing = threading.local(), threading.Lock()
 
 
@@ -23,14 +21,6 @@ def running_alone(threads: int) -> Iterator[None]:
         yield
     finally:
         _local.threads = before
-
-
-def keep_freed_memory() -> None:
-    """The C library hands large blocks back to the system, and fresh pages cost as much as a transform.
-
-    glibc keeps blocks up to the largest size that it has seen freed, and twice that in all.
-    """
-    np.empty(_LARGEST_KEPT_BLOCK, np.uint8)
 
 
 def threads_for(pixels: int) -> int:

@@ -116,9 +116,7 @@ def descend(energy: FieldEnergy, here: Location, tolerance: float, rough: bool) 
     for _ in range(NEWTON_STEPS):
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
-        solution = curvature.solve(
-            -gradient, relative=accuracy, absolute=tolerance / 30, limit=CG_LIMIT
-        )
+        solution = curvature.solve(-gradient, relative=accuracy, absolute=tolerance / 30, limit=CG_LIMIT)
         decrement = -float(gradient @ solution.vector)
         here, trials = _line_search(energy, curvature, here, solution.vector, decrement)
         applications += solution.applications + trials

@@ -114,9 +114,7 @@ def _slow_directions(curvature: Curvature) -> Subspace | None:
         curvature.split(sources[-1])[1][first::FLUX_SOLVES, 0] = variance[first::FLUX_SOLVES] ** -0.5
     known = None
     for source in sources:
-        solution = curvature.solve(
-            source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True
-        )
+        solution = curvature.solve(source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True)
         if solution.troublesome is not None:
             known = solution.troublesome if known is None else known + solution.troublesome
     return known

@@ -8,6 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from csi_imaging.arrays import Array
+from csi_imaging.cores import running_alone
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood, Space
 from csi_imaging.free.iteration import first_state, iterate
@@ -50,7 +51,7 @@ def solve(
     # BLAS threads only spin on vectors of this size; the samples use the cores instead.
     pool = ThreadPoolExecutor(threads_of(settings))
     try:
-        with threadpool_limits(1, "blas"):
+        with threadpool_limits(1, "blas"), running_alone(threads_of(settings)):
             model = Model(space, settings, level, spectrum_model, fixed, points, pool)
             if start is not None:
                 likelihood = likelihood.restored(start.revision)

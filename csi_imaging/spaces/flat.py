@@ -137,7 +137,9 @@ class FlatSpace:
         pixels = np.flatnonzero(among)
         for step in itertools.product((-1, 0, 1), repeat=self.dimensions):
             beside = np.add(np.unravel_index(pixels, self.shape), np.array(step)[:, None])
-            pixels = pixels[sky.flat[pixels] >= sky.flat[np.ravel_multi_index(tuple(beside), self.shape, "clip")]]
+            pixels = pixels[
+                sky.flat[pixels] >= sky.flat[np.ravel_multi_index(tuple(beside), self.shape, "clip")]
+            ]
         return pixels
 
 

@@ -68,7 +68,9 @@ class SphereSpace:
     def _to_harmonics(self, pixels: Array) -> Array:
         axial, scale = self.lmax + 1, float(np.sqrt(self.pixel_volume))
         threads = threads_for(self.domain_size)
-        parts = sht.adjoint_synthesis(map=pixels[None], nthreads=threads, **self._transform)[0].view(pixels.dtype)
+        parts = sht.adjoint_synthesis(map=pixels[None], nthreads=threads, **self._transform)[0].view(
+            pixels.dtype
+        )
         return np.concatenate([parts[: 2 * axial : 2] * scale, parts[2 * axial :] * (scale * 2**0.5)])
 
     def white(self, rng: np.random.Generator) -> Array:

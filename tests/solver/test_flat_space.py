@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from dense import covariance, matrix_of
+from scipy import ndimage
 
 from csi_imaging import FlatSpace, InputError
 from csi_imaging.free.points import Points, interpolated, point_image
@@ -94,3 +95,34 @@ def test_stencils_hold_unit_flux_and_move_as_their_slopes_say(shape):
     assert point_image(shape, Points(positions, flux), (1200,)) @ image == pytest.approx(
         flux @ interpolated(shape, positions, image)
     )
+
+
+@pytest.mark.parametrize("shape", [(300,), (100, 130)])
+def test_a_coarse_grid_samples_the_long_waves_exactly(shape):
+    space, rng = FlatSpace(shape, 0.5), np.random.default_rng(0)
+    coarse, cycles = space.coarse(0.2), np.array([7, -11][: len(shape)])
+
+    def wave(sides):
+        phases = np.tensordot(cycles / sides, np.indices(sides), 1)
+        return np.cos(2 * np.pi * phases + 0.3)
+
+    assert coarse.space.domain_size < space.domain_size / 2
+    np.testing.assert_allclose(coarse.shrink(wave(space.domain)), wave(coarse.space.domain), atol=1e-12)
+    np.testing.assert_allclose(coarse.enlarge(wave(coarse.space.domain)), wave(space.domain), atol=1e-12)
+    fine, few = rng.normal(size=space.wavenumber.shape), rng.normal(size=coarse.space.wavenumber.shape)
+    assert coarse.select(fine) @ few == pytest.approx(fine @ coarse.insert(few, np.zeros_like(fine)))
+    held = coarse.insert(np.ones_like(few), np.zeros_like(fine)) > 0
+    assert held[space.wavenumber <= 0.2].all()
+
+
+@pytest.mark.parametrize("width", [0.7, 3.0])
+def test_a_blur_is_a_convolution_with_the_sampled_gaussian(width):
+    space, pixels = FlatSpace((40, 51), padding=1), np.random.default_rng(0).normal(size=(40, 51))
+    expected = ndimage.gaussian_filter(pixels, width, mode="wrap", truncate=8)
+    np.testing.assert_allclose(space.blur(pixels, width), expected, atol=1e-9)
+
+
+def test_peaks_are_the_pixels_that_a_maximum_filter_keeps():
+    sky = np.random.default_rng(0).normal(size=(20, 31))
+    expected = np.flatnonzero((sky == ndimage.maximum_filter(sky, 3)) & (sky > 1))
+    np.testing.assert_array_equal(FlatSpace(sky.shape).peaks(sky, sky > 1), expected)

@@ -54,3 +54,17 @@ def test_drawn_skies_have_the_stated_spectrum_and_spread():
     measured = hp.anafast(spherical_field(32, rng, slope=3), lmax=64)
     assert np.mean(measured[10:] / angular_spectrum(64, slope=3)[10:]) == pytest.approx(1, abs=0.07)
     assert np.std([gaussian_field((40, 50), rng, spread=2) for _ in range(30)]) == pytest.approx(2, rel=0.05)
+
+
+@pytest.mark.parametrize("complete", [False, True])
+def test_a_coarse_sphere_holds_the_low_harmonics(complete):
+    space = SphereSpace(32, complete=complete)
+    coarse = space.coarse(20)
+
+    def sky(nside):
+        x, y, z = hp.pix2vec(nside, np.arange(12 * nside**2))
+        return x * y + z * x**2
+
+    assert coarse.space.nside == 16
+    np.testing.assert_allclose(coarse.shrink(sky(32)), sky(16), atol=2e-3)
+    np.testing.assert_array_equal(coarse.select(space.wavenumber), coarse.space.wavenumber)
