@@ -48,7 +48,7 @@ def _key(target: Target, context: click.Context) -> str:
     from csi_imaging.products.destination import SUMMARY, path_of
     from csi_imaging.workflows.provenance import digest
 
-    idle = ("output", "overwrite", "quiet", "resume", "threads")
+    idle = ("output", "overwrite", "quiet", "resume", "threads", "scheduler")
     parameters = {name: value for name, value in sorted(context.params.items()) if name not in idle}
     compared = [path_of(context.params["name"], SUMMARY)] if "name" in context.params else []
     return digest(target.command_name, f"-o {context.params.get('output')}", parameters, compared)

@@ -14,6 +14,15 @@ from astropy.wcs import WCS
 
 # Stored checkpoints and outputs are known by their digest, so a new release must not change it.
 _SALT = b"0.1.0"
+# For the same reason only the first release's options count when they are left out.
+_FIRST_OPTIONS = frozenset(
+    """alpha antenna antennas background beam center channels channels_out circle counts data data_column
+    dynamic_range energy exposure exposure_frame field files fit_background flux format frame frequency
+    guards image images index learn_noise mask max_iterations max_offset noise nside outliers pi pointings
+    points primary_beam psf q region rest_frequency restoring_beam samples scale scan seed single_dish
+    single_dish_noise size sky slope smoothness spw taper time times tolerance total_flux truth uv_range
+    velocities w_term wcs weight""".split()  # noqa: SIM905
+)
 _KEYWORDS = ("auto", "none")  # Never paths, whatever files lie in the working folder.
 
 
@@ -58,7 +67,17 @@ def _marks(value: Any) -> Iterator[bytes]:
         yield repr(value).encode()
 
 
+def _without_idle(options: Mapping[str, Any]) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in options.items()
+        if name in _FIRST_OPTIONS or not (value is None or (isinstance(value, tuple) and not value))
+    }
+
+
 def digest(*values: Any) -> str:
+    """A mapping among the values holds options, by name."""
+    values = tuple(_without_idle(value) if isinstance(value, Mapping) else value for value in values)
     hashed = hashlib.sha256(_SALT)
     for mark in _marks(values):
         hashed.update(mark + b"\0")
