@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
 
 from csi_imaging.arrays import Array
 
@@ -119,8 +118,7 @@ def conjugate_gradient(
 def _extremes(krylov: Subspace, errors: list[float], lengths: list[float]) -> Subspace:
     """The Ritz vectors at both ends of the preconditioned spectrum."""
     alpha, beta = np.array(lengths), np.divide(errors[1:], errors[:-1])
-    values, vectors = eigh_tridiagonal(
-        (1 + np.append(beta, 0)) / alpha, -np.sqrt(beta / (alpha[:-1] * alpha[1:]))
-    )
+    diagonal, below = (1 + np.append(beta, 0)) / alpha, -np.sqrt(beta / (alpha[:-1] * alpha[1:]))
+    values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))
     chosen = vectors[:, (values < SOFT) | (values > STIFF)].T
     return Subspace(*((chosen @ rows).astype(np.float32) for rows in (krylov.directions, krylov.images)))

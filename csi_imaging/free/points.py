@@ -1,12 +1,15 @@
 """Point sources: a flux and a position each, fitted together with the field."""
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import PointShape
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 
 @dataclass(frozen=True)
@@ -43,8 +46,10 @@ class Points:
         return -float(np.log(self.flux[: self.given]).sum())
 
 
-def point_jacobian(shape: PointShape, points: Points, movable: Array, pixels: int) -> sparse.csc_array:
+def point_jacobian(shape: PointShape, points: Points, movable: Array, pixels: int) -> "sparse.csc_array":
     """The sky's derivatives by each source's relative flux and then its offsets, source by source."""
+    from scipy import sparse  # slow to import, and many skies have no point source
+
     indices, weights, slopes = shape.stencils(points.positions)
     columns = np.concatenate([weights[:, None], movable[:, None, None] * slopes], axis=1)
     columns *= points.flux[:, None, None]

@@ -4,7 +4,6 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy import special
 
 from csi_imaging.arrays import Array
 
@@ -74,7 +73,7 @@ class BandLimitedPoints(GridPoints):
 
     def profile(self, offsets: Array) -> Array:
         inside = np.maximum(1 - (offsets / self.reach) ** 2, 0)
-        return np.sinc(offsets) * (special.i0(14 * np.sqrt(inside)) - 1)
+        return np.sinc(offsets) * (np.i0(14 * np.sqrt(inside)) - 1)
 
 
 class BinnedPoints(GridPoints):
