@@ -1,31 +1,47 @@
 """Several sources of visibilities as one stream that can be read again and again."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+import threading
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
+import numpy as np
+
+from csi_imaging.data.chunk_store import ChunkStore
 from csi_imaging.data.survey import Survey
-from csi_imaging.data.visibilities import Chunk, VisibilitySource
+from csi_imaging.data.visibilities import Chunk, Field, Reading, Telescope, VisibilitySource
 
-# Chunks stay in memory up to this many bytes, about four million visibilities. The rest is read
-# again in each pass, so that memory follows the image and not the file.
-CACHE_BYTES = 48 * 2**20
+Part = tuple[int, range]
+"""The number of a source and a range of its rows: a piece that can be read on its own."""
+
+_EXCERPTED_PARTS = 16
+_reader = threading.Lock()
 
 
-@dataclass(frozen=True, eq=False)
+def read_rows(source: VisibilitySource, rows: range) -> Reading:
+    """One thread at a time: neither casacore's tables nor astropy's warnings bear more."""
+    with _reader:
+        return source.read(rows)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Observation:
     sources: tuple[VisibilitySource, ...]
     survey: Survey
-    cache: dict[tuple[int, range], list[Chunk]] = field(default_factory=dict, repr=False)
+    parts: Mapping[Part, Mapping[tuple[Field, Telescope], int]]
+    """Those that hold anything usable, with their number of visibilities for each field."""
+    store: ChunkStore
 
-    @property
-    def parts(self) -> list[tuple[int, range]]:
-        """The source and the rows of each piece that can be read on its own."""
-        return [(index, rows) for index, source in enumerate(self.sources) for rows in source.spans]
+    def read(self, part: Part) -> list[Chunk]:
+        return self.store.get(part) or read_rows(self.sources[part[0]], part[1]).chunks
 
-    def read(self, part: tuple[int, range]) -> list[Chunk]:
-        if part in self.cache:
-            return self.cache[part]
-        return self.sources[part[0]].read(part[1]).chunks
+    def excerpt(self, size: int) -> Iterator[Chunk]:
+        """About this many visibilities, in rows from all through the data."""
+        chosen = list(self.parts)[:: -(-len(self.parts) // _EXCERPTED_PARTS)]
+        share = size / sum(sum(self.parts[part].values()) for part in chosen)
+        rng = np.random.default_rng(0)  # A stride could keep to a few baselines.
+        for part in chosen:
+            for chunk in self.read(part):
+                yield chunk.rows(np.flatnonzero(rng.random(len(chunk.uvw)) < share))
 
     def __iter__(self) -> Iterator[Chunk]:
         for part in self.parts:

@@ -22,6 +22,15 @@ def _rings() -> Array:
     return np.zeros(len(RING_EDGES) - 1)
 
 
+def _extreme_scales(scales: Array, used: Array) -> tuple[Array, Array]:
+    """The least and the greatest among each row's used channels."""
+    if used.all():
+        return scales.min(), scales.max()
+    up = np.argsort(scales)
+    down = up[::-1]
+    return scales[up[used[:, up].argmax(axis=1)]], scales[down[used[:, down].argmax(axis=1)]]
+
+
 @dataclass
 class Tally:
     """Sums over a part of the data."""
@@ -66,7 +75,8 @@ class Survey:
         """The chunk must have no row without weight."""
         scales = chunk.window.frequencies / LIGHT
         used = chunk.weights > 0
-        by_channel = chunk.weights.sum(axis=0, dtype=float)
+        weights = chunk.weights.astype(float)
+        by_channel = np.ones(len(weights)) @ weights  # Many times faster than a sum along a short axis.
         tally = Tally(
             int(np.count_nonzero(used)), float(by_channel.sum()), float(by_channel @ chunk.window.frequencies)
         )
@@ -79,21 +89,34 @@ class Survey:
         self.times.setdefault((chunk.field, chunk.telescope.site), set()).update(steps[np.isfinite(steps)])
 
         metres = np.hypot(chunk.uvw[:, 0], chunk.uvw[:, 1])
-        order = np.argsort(scales)
-        lowest = scales[order[used[:, order].argmax(axis=1)]]
-        highest = scales[order[::-1][used[:, order[::-1]].argmax(axis=1)]]
+        lowest, highest = _extreme_scales(scales, used)
         self.shortest = min(self.shortest, float(np.min(metres * lowest, initial=np.inf, where=metres > 0)))
         self.longest = max(self.longest, float(np.max(metres * highest)))
-        self.reach = max(self.reach, float(np.max(np.abs(chunk.uvw[:, :2]).max(axis=1) * highest)))
-        self.moments += (chunk.weights @ scales**2) @ chunk.uvw**2
+        self.reach = max(self.reach, float(np.max(np.maximum(*np.abs(chunk.uvw.T[:2])) * highest)))
+        self.moments += (weights @ scales**2) @ chunk.uvw**2
 
-        sizes = np.abs(chunk.values[used]) * np.sqrt(chunk.weights[used])
+        sizes = np.abs(chunk.values) * np.sqrt(chunk.weights)
+        sizes = sizes.ravel() if tally.count == used.size else sizes[used]
         if typical := float(np.median(sizes[:: len(sizes) // 2000 | 1])):
             self.wildest = max(self.wildest, min(float(sizes.max()) / typical, 1e30) ** 2)
 
         size = len(self.ring_weight)
         ring = (np.searchsorted(RING_EDGES, metres * scales.mean()) - 1).clip(0, size - 1)
-        self.ring_weight += np.bincount(ring, chunk.weights.sum(axis=1, dtype=float), size)
+        self.ring_weight += np.bincount(ring, weights @ np.ones(len(scales)), size)
+
+    def merge(self, other: "Survey") -> None:
+        self.total += other.total
+        for key, tally in other.fields.items():
+            self.fields[key] = self.fields.get(key, Tally()) + tally
+        for window, tally in other.windows.items():
+            self.windows[window] = self.windows.get(window, Tally()) + tally
+        for view, steps in other.times.items():
+            self.times.setdefault(view, set()).update(steps)
+        self.dropped.update(other.dropped)
+        self.shortest, self.longest = min(self.shortest, other.shortest), max(self.longest, other.longest)
+        self.reach, self.wildest = max(self.reach, other.reach), max(self.wildest, other.wildest)
+        self.moments += other.moments
+        self.ring_weight += other.ring_weight
 
     @property
     def shortest_imaging(self) -> float:

@@ -11,6 +11,7 @@ from csi_imaging.data.directions import Direction
 from csi_imaging.quantities import UvRange
 
 LIGHT = 299_792_458.0
+_SPAN = 2**18  # Visibilities read at a time: few calls, and arrays that stay in the cache.
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The selected channels of a spectral window. Each is equal to itself alone."""
+    """The selected channels of a spectral window."""
 
     file: str
     id: int
@@ -40,6 +41,17 @@ class Window:
     def channels(self) -> slice:
         """Where they lie in the file."""
         return slice(self.first_channel, self.first_channel + len(self.frequencies))
+
+    @property
+    def _identity(self) -> tuple[str, int, bytes]:
+        """By value, because a cluster's workers hand back copies."""
+        return self.file, self.id, self.frequencies.tobytes()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Window) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
 
 @dataclass(frozen=True)
@@ -142,6 +154,5 @@ class VisibilitySource(Protocol):
 
 
 def row_spans(rows: int, channels: int) -> tuple[range, ...]:
-    """Spans of about a quarter of a million visibilities: few calls, and arrays that stay in the cache."""
-    step = max(1, 2**18 // max(channels, 1))
+    step = max(1, _SPAN // max(channels, 1))
     return tuple(range(start, min(start + step, rows)) for start in range(0, rows, step))

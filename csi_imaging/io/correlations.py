@@ -54,20 +54,21 @@ def add_stokes_i(
 
     finite = [np.isfinite(v) & np.isfinite(w) for v, w in zip(raw.values, raw.weights, strict=True)]
     usable = [ok & ~flag & (w > 0) for ok, flag, w in zip(finite, raw.flags, raw.weights, strict=True)]
+    u, v, w = raw.uvw.T
     drop("autocorrelations", raw.autocorrelation[:, None])
     drop("flagged", raw.flags[0] & raw.flags[-1])
-    drop("not finite", ~np.all(np.isfinite(raw.uvw), axis=1, keepdims=True))
+    drop("not finite", ~(np.isfinite(u) & np.isfinite(v) & np.isfinite(w))[:, None])
     drop("not finite", ~(finite[0] | finite[-1]))
     drop("no positive weight", ~(usable[0] | usable[-1]))
     if not chosen.lone_hands:
         drop(ONE_HAND, usable[0] ^ usable[-1])
-    drop("no baseline", ~np.any(raw.uvw, axis=1, keepdims=True))
+    drop("no baseline", ((u == 0) & (v == 0) & (w == 0))[:, None])
     if limits := chosen.uv_range:
         scales = window.frequencies / LIGHT if limits.unit == "lambda" else [1.0]
-        lengths = np.outer(np.hypot(raw.uvw[:, 0], raw.uvw[:, 1]), scales)
+        lengths = np.outer(np.hypot(u, v), scales)
         drop("outside the uv range", (lengths < limits.low) | (lengths > limits.high))
 
-    rows = np.any(keep, axis=1)
+    rows = keep[:, 0] if keep.size and keep.all() else np.any(keep, axis=1)
     if rows.any():
         values, weights = _combine(raw, usable, keep, reading.notes)
         chunk = Chunk(field, window, telescope, raw.times, raw.uvw, values, weights)

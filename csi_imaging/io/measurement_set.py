@@ -20,6 +20,7 @@ _AUXILIARY = re.compile("#CH_AVG|WVR#|#SQLD")
 class MeasurementSet:
     def __init__(self, path: Path, selection: Selection) -> None:
         self.path, self.name, self.selection = path, str(path), selection
+        self._place = path.absolute()  # A cluster's workers have working folders of their own.
         with ms_tables.opened(path) as table:
             if "UVW" not in table.colnames():
                 raise InputError(f"{path} is a table without a UVW column", "Give a Measurement Set")
@@ -68,7 +69,7 @@ class MeasurementSet:
 
     def read(self, rows: range) -> Reading:
         reading = Reading(notes={f"Using the column {self.column}"} if len(self.columns) > 1 else set())
-        with ms_tables.opened(self.path) as table:
+        with ms_tables.opened(self._place) as table:
             ms_tables.widen_caches(table)
             description, field, time, scan, first, second = (
                 table.getcol(name, rows.start, len(rows))

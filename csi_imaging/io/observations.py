@@ -4,13 +4,15 @@ import os
 import zlib
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
-from csi_imaging.data.observation import CACHE_BYTES, Observation
+from csi_imaging.data.chunk_store import ChunkStore
+from csi_imaging.data.observation import Observation, Part, read_rows
 from csi_imaging.data.survey import Survey
-from csi_imaging.data.visibilities import Chunk, Selection, VisibilitySource
+from csi_imaging.data.visibilities import Chunk, Field, Selection, Telescope, VisibilitySource
 from csi_imaging.errors import InputError
 from csi_imaging.io.correlations import ONE_HAND, NoUsableData
 from csi_imaging.io.fits_input import is_fits
@@ -18,6 +20,7 @@ from csi_imaging.io.measurement_set import MeasurementSet
 from csi_imaging.io.uvfits import UvfitsFile
 from csi_imaging.io.visibility_arrays import ArraySource, Visibilities
 from csi_imaging.journal import note, warn
+from csi_imaging.workers import ONE_THREAD, Workers
 
 Input: TypeAlias = str | os.PathLike[str] | Visibilities
 Inputs: TypeAlias = Input | Sequence[Input]
@@ -47,66 +50,83 @@ def open_source(given: Input, selection: Selection, index: int = 0) -> Visibilit
     return MeasurementSet(path, selection)
 
 
-def read_observation(inputs: Inputs, selection: Selection | None = None) -> Observation:
+def read_observation(
+    inputs: Inputs, selection: Selection | None = None, workers: Workers = ONE_THREAD
+) -> Observation:
     """One pass over the data, which refuses what holds nothing usable or was given twice."""
     selection = selection or Selection()
     given = listed(inputs)
     if not given:
         raise InputError("There are no visibilities to image", "Give a Measurement Set or a UVFITS file")
     sources = [open_source(item, selection, index) for index, item in enumerate(given)]
-    scan = _FirstPass()
+    scan = _FirstPass(workers)
     for index, item in enumerate(given):
-        dropped = scan.read(index, sources[index])
-        if index not in scan.checksums and dropped[ONE_HAND]:
+        survey, notes = scan.read(index, sources[index])
+        if not survey.total.count and survey.dropped[ONE_HAND]:
             sources[index] = open_source(item, replace(selection, lone_hands=True), index)
-            dropped = scan.read(index, sources[index])
-        scan.survey.dropped.update(dropped)
-        if index not in scan.checksums:
-            error = _nothing_usable(sources[index].name, dropped)
-            if index == len(given) - 1 and not scan.checksums:
+            survey, notes = scan.read(index, sources[index])
+        scan.survey.merge(survey)
+        for text in sorted(notes):
+            note(f"{Path(sources[index].name).name}: {text}")
+        if not survey.total.count:
+            error = _nothing_usable(sources[index].name, survey.dropped)
+            if index == len(given) - 1 and not scan.parts:
                 raise error
             warn(error.cause)
     _refuse_repeats(sources, scan.checksums)
     if not scan.survey.longest:
         raise InputError("Every baseline has u = v = 0", "Recompute the UVW coordinates")
-    return Observation(tuple(sources), scan.survey, scan.cache)
+    return Observation(tuple(sources), scan.survey, scan.parts, scan.store)
 
 
-def survey_sources(sources: Sequence[VisibilitySource]) -> Observation:
+def survey_sources(sources: Sequence[VisibilitySource], workers: Workers) -> Observation:
     """Of a part of data that `read_observation` has checked already. It may be empty."""
-    scan = _FirstPass(speaks=False)
+    scan = _FirstPass(workers)
     for index, source in enumerate(sources):
-        scan.survey.dropped.update(scan.read(index, source))
-    return Observation(tuple(sources), scan.survey, scan.cache)
+        scan.survey.merge(scan.read(index, source)[0])
+    return Observation(tuple(sources), scan.survey, scan.parts, scan.store)
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """In one range of rows."""
+
+    survey: Survey
+    notes: set[str]
+    fingerprint: bytes
+    chunks: list[Chunk]
+    """Empty from a cluster's workers, who read them again when they need them."""
+
+
+def _findings(source: VisibilitySource, keep: bool, rows: range) -> _Findings:
+    reading = read_rows(source, rows)
+    survey = Survey(dropped=reading.dropped)
+    for chunk in reading.chunks:
+        survey.add(chunk)
+    fingerprint = b"".join(chunk.uvw[:16].tobytes() + chunk.values[:16].tobytes() for chunk in reading.chunks)
+    return _Findings(survey, reading.notes, fingerprint, reading.chunks if keep else [])
 
 
 class _FirstPass:
-    def __init__(self, speaks: bool = True) -> None:
-        self.speaks = speaks
-        self.survey = Survey()
-        self.cache: dict[tuple[int, range], list[Chunk]] = {}
-        self.room = CACHE_BYTES
+    def __init__(self, workers: Workers) -> None:
+        self.workers = workers
+        self.survey, self.store = Survey(), ChunkStore()
+        self.parts: dict[Part, dict[tuple[Field, Telescope], int]] = {}
         self.checksums: dict[int, int] = {}
         """Of the sources that hold anything."""
 
-    def read(self, index: int, source: VisibilitySource) -> Counter[str]:
-        dropped: Counter[str] = Counter()
-        notes: set[str] = set()
-        for rows in source.spans:
-            reading = source.read(rows)
-            dropped.update(reading.dropped)
-            notes |= reading.notes
-            for chunk in reading.chunks:
-                self.survey.add(chunk)
-                self.checksums[index] = zlib.crc32(
-                    chunk.uvw[:16].tobytes() + chunk.values[:16].tobytes(), self.checksums.get(index, 0)
-                )
-            if (size := sum(chunk.nbytes for chunk in reading.chunks)) <= self.room:
-                self.cache[index, rows] = reading.chunks
-                self.room -= size
-        for text in sorted(notes) if self.speaks else ():
-            note(f"{Path(source.name).name}: {text}")
-        return dropped
+    def read(self, index: int, source: VisibilitySource) -> tuple[Survey, set[str]]:
+        """This source's own survey, and its reader's notes."""
+        survey, notes = Survey(), set()
+        findings = self.workers.map(partial(_findings, source, not self.workers.remote), source.spans)
+        for rows, found in zip(source.spans, findings, strict=True):
+            survey.merge(found.survey)
+            notes |= found.notes
+            if found.survey.total.count:
+                self.parts[index, rows] = {key: tally.count for key, tally in found.survey.fields.items()}
+                self.checksums[index] = zlib.crc32(found.fingerprint, self.checksums.get(index, 0))
+                self.store.put((index, rows), found.chunks)
+        return survey, notes
 
 
 def describe_dropped(dropped: Counter[str]) -> str:

@@ -21,6 +21,7 @@ _SCAN_SLACK = 0.5 / _DAY  # The index table's times are single precision.
 class UvfitsFile:
     def __init__(self, path: Path, selection: Selection) -> None:
         self.path, self.name, self.selection = path, str(path), selection
+        self._place = path.absolute()  # A cluster's workers have working folders of their own.
         if selection.column and selection.column.upper() != "DATA":
             raise InputError(f"{path} is UVFITS and has no column {selection.column}", "Omit --data-column")
         with open_fits(path) as hdus:
@@ -99,7 +100,7 @@ class UvfitsFile:
         return cube if (scale, zero) == (1, 0) and cube.dtype.kind == "f" else cube * float(scale) + zero
 
     def read(self, rows: range) -> Reading:
-        with open_fits(self.path) as hdus:
+        with open_fits(self._place) as hdus:
             groups = np.array(hdus[0].data.view(np.ndarray)[rows.start : rows.stop])
         values, cube, reading = self._parameters(groups), self._cube(groups), Reading()
         uvw = LIGHT * np.stack([values["UU"], values["VV"], values["WW"]], axis=1)

@@ -24,6 +24,7 @@ from csi_imaging.journal import note
 from csi_imaging.products.result import Cube, ImageSet, Result
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
+from csi_imaging.workers import Threads
 from csi_imaging.workflows import radio_checks as checks
 from csi_imaging.workflows import radio_options as parse
 from csi_imaging.workflows.radio_cube import SpectralAxis, image_planes
@@ -51,7 +52,7 @@ def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
         raise TypeError(f"Unexpected option {name!r}.")
     with Run("dirty", _arguments(vis, options, ImagingOptions), options) as run:
         weighting, w_term = parse.weighting_of(options), parse.w_term_of(options)
-        array = set_up(vis, options, run.threads, DIRTY_BYTES_A_PIXEL)
+        array = set_up(vis, options, Threads(run.threads), DIRTY_BYTES_A_PIXEL)
         if w_term is None:
             survey = array.observation.survey
             phase = -2 * np.pi * np.sqrt(survey.moments[2] / survey.total.weight) * array.grid.depth().min()
@@ -90,7 +91,7 @@ def image_visibilities(
     with Run("radio", arguments, options) as run:
         axis, plan = SpectralAxis.of(channels_out, options), _Plan.of(options, run)
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
-        array = set_up(vis, options, run.threads, memory)
+        array = set_up(vis, options, Threads(run.threads), memory)
         if axis.planes is None:
             return plan.reconstruct(run, array, axis.labelled(array.observation.survey.band))
 

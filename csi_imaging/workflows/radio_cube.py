@@ -16,6 +16,7 @@ from csi_imaging.journal import note, warn
 from csi_imaging.products.result import Cube, Result
 from csi_imaging.quantities import parse_quantity
 from csi_imaging.wording import count
+from csi_imaging.workers import ONE_THREAD
 from csi_imaging.workflows.radio_options import RadioOptions
 
 
@@ -63,14 +64,14 @@ def image_planes(
     if planes[0].factors:
         drift = (planes[0].factors[1] - planes[0].factors[0]) * bands[0].frequency / bands[0].width
         note(f"Shifting the channels to LSRK: the Earth's motion moves a line by {drift:.2g} planes")
-    whole.cache.clear()
+    whole.store.clear()
     results: dict[int, Result] = {}
     for index, (plane, band) in enumerate(zip(planes, bands, strict=True)):
-        part = survey_sources(_sources(inputs, whole, plane))
+        part = survey_sources(_sources(inputs, whole, plane), ONE_THREAD)
         if part.survey.total.count:
             note(f"Plane {index + 1} of {len(planes)}: {band.frequency / 1e9:.9g} GHz")
             results[index] = reconstruct(part, band, next(reversed(results.values()), None))
-        part.cache.clear()
+        part.store.clear()
     if blank := len(planes) - len(results):
         warn(f"The cube has {count(blank, 'plane')} without any data, left blank (NaN).")
     last = next(reversed(results.values()))

@@ -28,13 +28,14 @@ from csi_imaging.io.row_selection import listing
 from csi_imaging.journal import note, warn
 from csi_imaging.quantities import format_angle, parse_angle, parse_coordinates, parse_size
 from csi_imaging.wording import count
+from csi_imaging.workers import Workers
 from csi_imaging.workflows.radio_memory import check_memory
 from csi_imaging.workflows.radio_options import ImagingOptions, selection_of
 
 PatternOf = Callable[[Aim], Pattern | None]
 
 
-def set_up(vis: Inputs, options: ImagingOptions, threads: int, bytes_a_pixel: float) -> Interferometer:
+def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel: float) -> Interferometer:
     size, scale, center = options.get("size"), options.get("scale"), options.get("center")
     shape = None if size is None else parse_size(size)
     pixel = None if scale is None else parse_angle(scale, "--scale")
@@ -44,7 +45,7 @@ def set_up(vis: Inputs, options: ImagingOptions, threads: int, bytes_a_pixel: fl
         check_memory(shape, bytes_a_pixel)
     patterns = _patterns(options.get("primary_beam") or "auto")
 
-    observation = read_observation(vis, selection_of(options))
+    observation = read_observation(vis, selection_of(options), workers)
     _say_what_was_read(observation)
     aims = aims_of(observation.survey)
     if not form_one_mosaic(aims):
@@ -61,7 +62,7 @@ def set_up(vis: Inputs, options: ImagingOptions, threads: int, bytes_a_pixel: fl
     )
     check_memory(grid.shape, bytes_a_pixel, announce=True)
     pattern_of = patterns(aims)
-    array = Interferometer(observation, grid, pointings_on(grid, aims, pattern_of), threads)
+    array = Interferometer(observation, grid, pointings_on(grid, aims, pattern_of), workers)
     if array.has_beam:
         pattern = pattern_of(aims[0])
         kind = "from the image"

@@ -34,7 +34,7 @@ def test_a_pointing_sees_its_region_in_place(w_term):
     array = Interferometer(whole.observation, whole.grid, (pointing,))
     apparent = np.zeros_like(sky)
     apparent[region] = sky[region] * beam
-    predicted = array.predict(next(array.batches()), sky, w_term)
+    predicted = array.predict(next(array.batches_of(array.observation)), sky, w_term)
     np.testing.assert_allclose(
         predicted, fringes(uvw, sky.shape, SCALE, w_term) @ apparent.ravel(), atol=1e-6
     )
@@ -102,9 +102,10 @@ def test_batches_do_not_change_the_result(monkeypatch):
     parts = [arrays(random_uvw(rng, 600, SCALE), noise(rng, 600, 1)) for _ in range(3)]
     array, sky = interferometer(parts, (16, 16), SCALE), rng.random((16, 16))
     at_once = InterferometerLikelihood.of(array).energy(sky)
-    monkeypatch.setattr(array_module, "_SMALLEST_BATCH", 1)
-    array.observation.cache.clear()
-    assert [batch.start for batch in array.batches()] == [0, 600, 1200]
+    monkeypatch.setattr(array_module, "_SMALLEST_JOB", 1)
+    array = interferometer(parts, (16, 16), SCALE)
+    array.observation.store.clear()
+    assert list(array.each_batch(lambda batch: batch.start)) == [0, 600, 1200]
     np.testing.assert_allclose(InterferometerLikelihood.of(array).energy(sky)[1], at_once[1], atol=1e-6)
 
 

@@ -123,7 +123,7 @@ def test_a_resumed_run_grids_nothing_again_and_ends_the_same(tmp_path, monkeypat
 
     with pytest.raises(KeyboardInterrupt):
         image(vis, checkpoint=tmp_path / "state", progress=interrupt)
-    monkeypatch.delattr("csi_imaging.instruments.interferometer.coverage.Coverage.merged")
+    monkeypatch.delattr("csi_imaging.instruments.interferometer.coverage.Coverage.of")
     resumed = image(vis, checkpoint=tmp_path / "state", resume=True)
     assert resumed.summary["outliers"] == whole.summary["outliers"]
     np.testing.assert_allclose(resumed.model, whole.model, atol=1e-3 * whole.model.max())

@@ -2,22 +2,23 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.observation import Observation
+from csi_imaging.data.observation import Observation, Part
 from csi_imaging.data.visibilities import Chunk, Field, Telescope
 from csi_imaging.instruments.interferometer.fourier import ACCURACY, Fourier
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.samples import Samples, samples_of
+from csi_imaging.workers import ONE_THREAD, Outcome, Workers
 
-# A batch holds this many visibilities, or two for each pixel, so that the FFT that each batch needs
-# never costs more than its gridding.
-_SMALLEST_BATCH = 500_000
+# A job takes this many visibilities, or two for each pixel, so that the FFTs that it needs never
+# cost more than its gridding.
+_SMALLEST_JOB = 500_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,39 +55,62 @@ class Batch:
     samples: Samples
 
 
+@dataclass(frozen=True)
+class _Job:
+    """Parts that one worker takes together. They do not depend on the workers, so no result does."""
+
+    start: int
+    parts: list[Part]
+
+
 @dataclass(frozen=True, eq=False)
 class Interferometer:
     observation: Observation
     grid: Grid
     pointings: tuple[Pointing, ...]
-    threads: int = 1
+    workers: Workers = ONE_THREAD
 
     @classmethod
-    def without_beam(cls, observation: Observation, grid: Grid, threads: int = 1) -> "Interferometer":
+    def without_beam(cls, observation: Observation, grid: Grid) -> "Interferometer":
         everywhere = slice(0, grid.shape[0]), slice(0, grid.shape[1])
-        return cls(observation, grid, (Pointing(frozenset(observation.survey.fields), everywhere),), threads)
+        return cls(observation, grid, (Pointing(frozenset(observation.survey.fields), everywhere),))
 
-    def batches(self) -> Iterator[Batch]:
-        """One pass over the data."""
-        start = 0
-        for pointing, chunks in self._grouped_chunks():
-            samples = samples_of(chunks, self.grid)
-            yield Batch(pointing, start, samples)
+    def each_batch(self, work: Callable[[Batch], Outcome]) -> Iterator[Outcome]:
+        """One pass over the data: what `work` makes of each batch. It runs on several at once."""
+        for outcomes in self.workers.map(partial(self._do, work), self.jobs):
+            yield from outcomes
+
+    def _do(self, work: Callable[[Batch], Outcome], job: _Job) -> list[Outcome]:
+        chunks = (chunk for part in job.parts for chunk in self.observation.read(part))
+        return [work(batch) for batch in self.batches_of(chunks, job.start)]
+
+    def batches_of(self, chunks: Iterable[Chunk], start: int = 0) -> Iterator[Batch]:
+        """One for each pointing that has any of these chunks."""
+        grouped: dict[int, list[Chunk]] = defaultdict(list)
+        for chunk in chunks:
+            if (index := self._pointing_of.get((chunk.field, chunk.telescope))) is not None:
+                grouped[index].append(chunk)
+        for index in list(grouped):
+            samples = samples_of(grouped.pop(index), self.grid)
+            yield Batch(index, start, samples)
             start += len(samples)
 
-    def _grouped_chunks(self) -> Iterator[tuple[int, list[Chunk]]]:
-        places = {key: index for index, pointing in enumerate(self.pointings) for key in pointing.fields}
-        limit = max(_SMALLEST_BATCH, 2 * max(math.prod(pointing.shape) for pointing in self.pointings))
-        waiting: dict[int, list[Chunk]] = defaultdict(list)
-        held = 0
-        for chunk in self.observation:
-            if (index := places.get((chunk.field, chunk.telescope))) is not None:
-                waiting[index].append(chunk)
-                held += chunk.values.size
-            if held >= limit:
-                yield from waiting.items()
-                waiting, held = defaultdict(list), 0
-        yield from waiting.items()
+    @cached_property
+    def jobs(self) -> list[_Job]:
+        limit = max(_SMALLEST_JOB, 2 * max(math.prod(pointing.shape) for pointing in self.pointings))
+        jobs: list[_Job] = []
+        start = 0
+        for part, counts in self.observation.parts.items():
+            if size := sum(count for key, count in counts.items() if key in self._pointing_of):
+                if not jobs or start - jobs[-1].start >= limit:
+                    jobs.append(_Job(start, []))
+                jobs[-1].parts.append(part)
+                start += size
+        return jobs
+
+    @cached_property
+    def _pointing_of(self) -> dict[tuple[Field, Telescope], int]:
+        return {key: index for index, pointing in enumerate(self.pointings) for key in pointing.fields}
 
     def fourier(self, pointing: int, w_term: bool = False, accuracy: float = ACCURACY) -> Fourier:
         """Between the pointing's region and its visibilities."""
@@ -95,8 +119,8 @@ class Interferometer:
             cut.start + n // 2 - whole // 2
             for cut, n, whole in zip(part.region, part.shape, self.grid.shape, strict=True)
         )
-        scale = self.grid.scale
-        return Fourier(part.shape, scale, (-x * scale, y * scale), w_term, accuracy, self.threads)
+        scale, threads = self.grid.scale, self.workers.threads_each(len(self.jobs))
+        return Fourier(part.shape, scale, (-x * scale, y * scale), w_term, accuracy, threads)
 
     def predict(self, batch: Batch, sky: Array, w_term: bool, accuracy: float = ACCURACY) -> Array:
         apparent = self.pointings[batch.pointing].seen(sky)
@@ -106,12 +130,8 @@ class Interferometer:
         """Σ weight · beam² over the pointings, for the summed weight of each."""
         total = np.zeros(self.grid.shape)
         for pointing, weight in zip(self.pointings, weights, strict=True):
-            pointing.add_to(total, weight * pointing.seen(self._ones))
+            pointing.add_to(total, weight * pointing.seen(np.broadcast_to(1.0, total.shape)))
         return total
-
-    @cached_property
-    def _ones(self) -> Array:
-        return np.broadcast_to(1.0, self.grid.shape)
 
     @property
     def has_beam(self) -> bool:

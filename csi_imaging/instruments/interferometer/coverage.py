@@ -5,6 +5,7 @@ their noise adds up to that of one visibility with their summed weight at their 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from csi_imaging.arrays import Array
 # the largest lag, and far better at the short lags that matter.
 _FINENESS = 6
 _FEW = 30_000  # So few points are transformed faster than they are merged.
+_SHORTEST = 20  # Cells that count as the shortest baselines.
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,23 +24,40 @@ class Coverage:
     """(2, n) in wavelengths."""
     weights: Array
 
-    def merged(self, other: "Coverage", field_of_view: tuple[float, float]) -> "Coverage":
-        """Both together. The field of view is along y and x."""
-        u, v = np.concatenate([self.uv, other.uv], axis=1)
-        weights = np.concatenate([self.weights, other.weights])
+    @classmethod
+    def of(cls, uv: Array, weights: Array, field_of_view: tuple[float, float]) -> "Coverage":
+        """The field of view is along y and x."""
         if len(weights) <= _FEW:
-            return Coverage(np.stack([u, v]), weights)
-        u *= np.copysign(1.0, v)  # A real sky makes (u, v) and (−u, −v) one point.
-        np.abs(v, out=v)
+            return cls(uv.copy(), weights)
+        u, v = uv[0] * np.copysign(1.0, uv[1]), np.abs(uv[1])  # A real sky makes (u, v) and (−u, −v) one.
         rows = (v * (_FINENESS * field_of_view[0])).astype(np.intp)
-        columns = ((u - u.min()) * (_FINENESS * field_of_view[1])).astype(np.intp)
+        columns = np.floor(u * (_FINENESS * field_of_view[1])).astype(np.intp)
+        columns -= columns.min()
         cells = _renumbered(rows * (columns.max() + 1) + columns)
         summed = np.bincount(cells, weights)
-        return Coverage(np.stack([np.bincount(cells, weights * c) for c in (u, v)]) / summed, summed)
+        return cls(np.stack([np.bincount(cells, weights * c) for c in (u, v)]) / summed, summed)
 
-    def noise(self, rng: np.random.Generator) -> Array:
-        """Weighted noise at each point."""
-        return np.sqrt(self.weights) * rng.standard_normal(2 * len(self.weights)).view(complex)
+    def joined(self, other: "Coverage", field_of_view: tuple[float, float]) -> "Coverage":
+        if not len(self.weights):
+            return other
+        uv, weights = np.hstack([self.uv, other.uv]), np.hstack([self.weights, other.weights])
+        return Coverage.of(uv, weights, field_of_view)
+
+    @cached_property
+    def shortest(self) -> Array:
+        """(2, n) of the cells nearest to the origin."""
+        count = min(_SHORTEST, len(self.weights))
+        return self.uv[:, np.argpartition(self.uv[0] ** 2 + self.uv[1] ** 2, count - 1)[:count]]
+
+    def noise(self, rng: np.random.Generator) -> tuple[Array, float]:
+        """Weighted noise at each point in single precision, and the factor that it lacks."""
+        amplitudes, largest = self._amplitudes
+        return amplitudes * rng.standard_normal(2 * len(amplitudes), np.float32).view(np.complex64), largest
+
+    @cached_property
+    def _amplitudes(self) -> tuple[Array, float]:
+        largest = float(np.sqrt(self.weights.max(initial=0))) or 1.0
+        return (np.sqrt(self.weights) / largest).astype(np.float32), largest
 
 
 NO_COVERAGE = Coverage(np.zeros((2, 0)), np.zeros(0))

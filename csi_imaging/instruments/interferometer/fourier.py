@@ -3,19 +3,20 @@
 from dataclasses import dataclass
 from typing import Any
 
-import finufft
 import numpy as np
-from ducc0 import wgridder
+from ducc0 import nufft, wgridder
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.visibilities import LIGHT
 
 # χ² comes from gridded sums that are (dynamic range)² times as large as it, so they need this much.
-ACCURACY = 1e-9
+ACCURACY = 1e-8
+SINGLE_ACCURACY = 3e-6  # The best that single precision reaches, and only on the finer grid.
 _FEWEST_WGRIDDER_PIXELS = 32
 # Threads slow a transform of fewer points down.
 _POINTS_A_THREAD = 100_000
-_UNSORTED_PIXELS = 512**2  # On a grid that fits the cache, sorting the points costs more than it saves.
+# With more points than this for each pixel, a narrow kernel on a fine grid beats a small FFT.
+_CROWDED = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,58 +31,64 @@ class Fourier:
     accuracy: float = ACCURACY
     threads: int = 1
 
+    @property
+    def field_of_view(self) -> tuple[float, float]:
+        """Along y and x."""
+        return self.shape[0] * self.scale, self.shape[1] * self.scale
+
     def predict(self, uvw: Array, sky: Array) -> Array:
         if self.w_term:
             padded = np.zeros(self._padded)
             padded[self._inner] = sky
             return wgridder.dirty2vis(dirty=padded.T.copy(), **self._wgridder(uvw))[:, 0]
         pixels = np.ascontiguousarray(sky, complex)
-        values = finufft.nufft2d2(*self._angles(uvw), pixels, isign=1, **self._finufft(uvw))
+        values = nufft.u2nu(grid=pixels, coord=self._angles(uvw), forward=False, **self._tuning(uvw))
         return values * self._shift(uvw) if any(self.offset) else values
 
     def image(self, uvw: Array, values: Array) -> Array:
         """The adjoint of `predict`."""
-        values = np.asarray(values, complex)
         if self.w_term:
+            values = np.asarray(values, complex)
             ny, nx = self._padded
             padded = wgridder.vis2dirty(vis=values[:, None], npix_x=nx, npix_y=ny, **self._wgridder(uvw))
             return padded.T[self._inner].copy()
         if any(self.offset):
             values = values * self._shift(uvw).conj()
-        pixels = finufft.nufft2d1(*self._angles(uvw), values, self.shape, isign=-1, **self._finufft(uvw))
-        return pixels.real.copy()
+        single = values.dtype == np.complex64 and self.accuracy >= SINGLE_ACCURACY
+        points = np.asarray(values, np.complex64 if single else complex)
+        pixels, tuning = np.empty(self.shape, points.dtype), self._tuning(uvw, single)
+        nufft.nu2u(points=points, coord=self._angles(uvw), forward=True, out=pixels, **tuning)
+        return pixels.real.astype(float)
 
-    def _angles(self, uvw: Array) -> tuple[Array, Array]:
-        return uvw[1] * (2 * np.pi * self.scale), uvw[0] * (-2 * np.pi * self.scale)
+    def _angles(self, uvw: Array) -> Array:
+        """(n, 2): the phase from one pixel to the next, along y and x."""
+        return (uvw[1::-1] * (2 * np.pi * self.scale * np.array([[1], [-1]]))).T
 
     def _shift(self, uvw: Array) -> Array:
         return np.exp(2j * np.pi * (self.offset[0] * uvw[0] + self.offset[1] * uvw[1]))
 
-    def _threads(self, uvw: Array) -> int:
-        return max(1, min(self.threads, uvw.shape[1] // _POINTS_A_THREAD))
-
-    def _finufft(self, uvw: Array) -> dict[str, Any]:
+    def _tuning(self, uvw: Array, single: bool = False) -> dict[str, Any]:
+        points, pixels = uvw.shape[1], self.shape[0] * self.shape[1]
+        # Left to itself, ducc picks the oversampling by the number of threads, and the result with it.
+        oversampling = 2.0 if single or points > _CROWDED * pixels else 1.5
         return {
-            "eps": self.accuracy,
-            "nthreads": self._threads(uvw),
-            "showwarn": 0,  # It mistakes OMP_NUM_THREADS for the number of cores.
-            "upsampfac": 2.0,  # Left to itself, finufft picks it by the number of threads.
-            "spread_sort": int(self.shape[0] * self.shape[1] > _UNSORTED_PIXELS),
+            "epsilon": self.accuracy,
+            "nthreads": max(1, min(self.threads, max(points, pixels // 4) // _POINTS_A_THREAD)),
+            "sigma_min": oversampling - 0.02,
+            "sigma_max": oversampling + 0.02,
         }
 
     def _wgridder(self, uvw: Array) -> dict[str, Any]:
-        return {
+        return self._tuning(uvw) | {
             "uvw": uvw.T.copy(),
             "freq": np.array([LIGHT]),
             "pixsize_x": self.scale,
             "pixsize_y": self.scale,
             "center_x": -self.offset[0],
             "center_y": -self.offset[1],
-            "epsilon": self.accuracy,
             "do_wgridding": True,
             "flip_v": True,
             "divide_by_n": False,
-            "nthreads": self._threads(uvw),
         }
 
     @property

@@ -8,7 +8,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 from csi_imaging.instruments.interferometer.coverage import NO_COVERAGE, Coverage
-from csi_imaging.instruments.interferometer.fourier import ACCURACY
+from csi_imaging.instruments.interferometer.fourier import ACCURACY, Fourier
 
 Weights = Callable[[Batch], Array]
 
@@ -80,24 +80,34 @@ def grid_data(
     accuracy: float = ACCURACY,
 ) -> tuple[Residual, Spread]:
     """Without a sky the residual is the dirty image. The spread is left empty unless asked for."""
+
+    def grid(batch: Batch) -> tuple[int, Residual, tuple[Array, Coverage] | None]:
+        weights, values = weigh(batch), batch.samples.values
+        if sky is not None:
+            values = values - array.predict(batch, sky, w_term, accuracy)
+        fourier, weighted = array.fourier(batch.pointing, w_term, accuracy), weights * values
+        image, chi2 = fourier.image(batch.samples.uvw, weighted), np.vdot(values, weighted).real
+        residual = Residual(image, chi2, 2 * len(values), weights.sum())
+        del values, weighted  # The PSF's transform is the pass's peak of memory.
+        return batch.pointing, residual, _spread_of(fourier, batch.samples.uvw, weights) if spread else None
+
     image, chi2, count = np.zeros(array.grid.shape), 0.0, 0
     totals = np.zeros(len(array.pointings))
     psfs = [np.zeros((2 * p.shape[0], 2 * p.shape[1])) for p in array.pointings if spread]
     coverages = [NO_COVERAGE] * len(psfs)
-    for batch in array.batches():
-        index, uvw, weights = batch.pointing, batch.samples.uvw, weigh(batch)
-        values = batch.samples.values
-        if sky is not None:
-            values = values - array.predict(batch, sky, w_term, accuracy)
-        fourier, weighted = array.fourier(index, w_term, accuracy), weights * values
-        array.pointings[index].add_to(image, fourier.image(uvw, weighted))
-        chi2 += np.vdot(values, weighted).real
-        count += 2 * len(values)
-        totals[index] += weights.sum()
-        if spread:
-            lags = replace(fourier, shape=psfs[index].shape, offset=(0.0, 0.0), w_term=False)
-            psfs[index] += lags.image(uvw, weights)
-            view = fourier.shape[0] * fourier.scale, fourier.shape[1] * fourier.scale
-            used = slice(None) if weights.all() else weights > 0
-            coverages[index] = coverages[index].merged(Coverage(uvw[:2, used], weights[used]), view)
+    for index, part, spreading in array.each_batch(grid):
+        array.pointings[index].add_to(image, part.image)
+        chi2, count = chi2 + part.chi2, count + part.count
+        totals[index] += part.weights
+        if spreading:
+            psfs[index] += spreading[0]
+            coverages[index] = coverages[index].joined(spreading[1], array.fourier(index).field_of_view)
     return Residual(image, float(chi2), count, totals), Spread(psfs, coverages)
+
+
+def _spread_of(fourier: Fourier, uvw: Array, weights: Array) -> tuple[Array, Coverage]:
+    lags = replace(
+        fourier, shape=(2 * fourier.shape[0], 2 * fourier.shape[1]), offset=(0.0, 0.0), w_term=False
+    )
+    used = slice(None) if weights.all() else weights > 0
+    return lags.image(uvw, weights), Coverage.of(uvw[:2, used], weights[used], fourier.field_of_view)

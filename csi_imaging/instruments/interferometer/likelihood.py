@@ -11,7 +11,7 @@ the convolution only approximates M, so the anchor follows the sky: a major cycl
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
@@ -19,7 +19,7 @@ from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gridding import Residual, Spread, grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.metric import InterferometerMetric
-from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, reweigh
+from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, looks_sound, reweigh
 
 # The weights are judged once an iteration changes χ² by less than this share, and again only if χ²
 # moves by more: each judgement is a pass over the data.
@@ -34,7 +34,6 @@ _MAJOR_CYCLE_ACCURACY = 1e-7
 _ABSURD = 1e6
 # The solver divides by χ², which rounding could take to zero for data without noise.
 _CHI2_FLOOR = 1e-12
-_SHORTEST = 20  # Cells of the uv plane that count as the shortest baselines.
 
 
 @dataclass
@@ -110,11 +109,14 @@ class InterferometerLikelihood(Likelihood):
         """What the best of the shortest baselines misses of the brightest pointing's flux."""
         skies = [pointing.seen(sky) for pointing in self.array.pointings]
         index = int(np.argmax([seen.sum() for seen in skies]))
-        uv = self.curvature.coverages[index].uv
-        count = min(_SHORTEST, uv.shape[1])
-        shortest = uv[:, np.argpartition(uv[0] ** 2 + uv[1] ** 2, count - 1)[:count]]
-        seen = np.abs(self.array.fourier(index, accuracy=1e-4).predict(shortest, skies[index])).max()
-        return float(max(1 - seen / skies[index].sum(), 0))
+        seen, (u, v) = (
+            skies[index],
+            2 * np.pi * self.array.grid.scale * self.curvature.coverages[index].shortest,
+        )
+        rows, columns = np.outer(v, np.arange(seen.shape[0])), np.outer(-u, np.arange(seen.shape[1]))
+        along_y = np.cos(rows) @ seen + 1j * (np.sin(rows) @ seen)
+        amplitudes = np.abs(np.sum(along_y * np.exp(1j * columns), axis=1))
+        return float(max(1 - amplitudes.max() / seen.sum(), 0))
 
     def revised(self, fit: Fit) -> "InterferometerLikelihood":
         if self._needs_major_cycle(fit):
@@ -156,8 +158,10 @@ class InterferometerLikelihood(Likelihood):
         if judged or not settled:
             return self.weights
         log.judged = misfit.chi2
-        leniency = max(1.0, misfit.count / misfit.chi2 / fit.weight_scale)
-        return reweigh(self.array, self.weights, fit.sky, self.anchor is not None, self.noise_model, leniency)
+        leniency, w_term = max(1.0, misfit.count / misfit.chi2 / fit.weight_scale), self.anchor is not None
+        if looks_sound(self.array, self.weights, fit.sky, w_term, misfit, leniency):
+            return self.weights
+        return reweigh(self.array, self.weights, fit.sky, w_term, self.noise_model, leniency)
 
     def _regridded(
         self, weights: Reweighting, anchor: Array | None, reweightings: int

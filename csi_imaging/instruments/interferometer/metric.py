@@ -8,10 +8,8 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Metric, Space
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.convolution import Convolution
+from csi_imaging.instruments.interferometer.fourier import SINGLE_ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Spread
-
-# What a draw's gridding leaks into the holes of the uv plane must stay below the prior's precision.
-_DRAW_ACCURACY = 1e-6
 
 
 class InterferometerMetric(Metric):
@@ -34,9 +32,11 @@ class InterferometerMetric(Metric):
     def draw(self, rng: np.random.Generator) -> Array:
         total = np.zeros(self.array.grid.shape)
         for index, coverage in enumerate(self.coverages):
-            # Noise of random phase is the same noise about any centre.
-            fourier = replace(self.array.fourier(index, False, _DRAW_ACCURACY), offset=(0.0, 0.0), threads=1)
-            self.array.pointings[index].add_to(total, fourier.image(coverage.uv, coverage.noise(rng)))
+            # Noise of random phase is the same noise about any centre. What its gridding leaks into the
+            # holes of the uv plane must stay below the prior's precision, so it cannot be rougher.
+            fourier = replace(self.array.fourier(index, False, SINGLE_ACCURACY), offset=(0.0, 0.0), threads=1)
+            noise, factor = coverage.noise(rng)
+            self.array.pointings[index].add_to(total, factor * fourier.image(coverage.uv, noise))
         return total
 
     def response(self, space: Space) -> Array:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from scipy import ndimage, special
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.directions import Direction
@@ -53,6 +52,8 @@ class DishPattern:
         radius = np.sqrt((east - l0) ** 2 + (north - m0) ** 2 + (grid.depth() + 1 - n0) ** 2) / self.width
         if self.gaussian:
             return np.exp(-4 * np.log(2) * radius**2)
+        from scipy import special  # slow to import
+
         x = np.maximum(np.pi * _AIRY_WIDTH * radius, 1e-9)
         return (2 * special.j1(x) / x) ** 2
 
@@ -72,6 +73,8 @@ class ImagePattern:
         return float(np.hypot((rows - y) * dy, (columns - x) * dx).max() + max(dy, dx))
 
     def on(self, grid: Grid, pointing: Direction) -> Array:
+        from scipy import ndimage
+
         wcs = self.geometry.wcs.deepcopy()
         if self.follows_pointing:
             place = pointing.coordinates().transform_to(self.geometry.frame).spherical

@@ -1,10 +1,12 @@
 """The Gaussian beam of a restored image."""
 
 import numpy as np
-from scipy import fft, ndimage
+from ducc0.fft import good_size
+from numpy import fft
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Beam
+from csi_imaging.filters import connected
 
 _FWHM = np.sqrt(8 * np.log(2))
 _LOBE = 0.4  # The main lobe is fitted down to here. Lower, natural weights give it wings.
@@ -15,8 +17,9 @@ def fit_beam(psf: Array, scale: float) -> Beam:
     ny, nx = psf.shape
     pedestal = np.clip(np.median(psf), 0, 0.99 * psf[ny // 2, nx // 2])  # from twin stations
     lobe = (psf - pedestal) / (psf[ny // 2, nx // 2] - pedestal)
-    islands, _ = ndimage.label(lobe > _LOBE)
-    fitted = islands == islands[ny // 2, nx // 2]
+    centre = np.zeros(psf.shape, bool)
+    centre[ny // 2, nx // 2] = True
+    fitted = connected(lobe > _LOBE, centre)
     fitted[ny // 2 - 1 : ny // 2 + 2, nx // 2 - 1 : nx // 2 + 2] = True
     rows, columns = np.nonzero(fitted)
     east, north, heights = nx // 2 - columns, rows - ny // 2, lobe[rows, columns].clip(0.01)
@@ -30,7 +33,7 @@ def fit_beam(psf: Array, scale: float) -> Beam:
 def restore(model: Array, beam: Beam, scale: float) -> Array:
     """From Jy/pixel to Jy/beam."""
     major, minor = beam.major / scale / _FWHM, beam.minor / scale / _FWHM
-    padded = [fft.next_fast_len(n + min(int(5 * major) + 1, 2 * n), True) for n in model.shape]
+    padded = [good_size(n + min(int(5 * major) + 1, 2 * n), True) for n in model.shape]
     north, east = fft.fftfreq(padded[0])[:, None], -fft.rfftfreq(padded[1])
     sine, cosine = np.sin(beam.angle), np.cos(beam.angle)
     squares = (major * (east * sine + north * cosine)) ** 2 + (minor * (east * cosine - north * sine)) ** 2

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.visibilities import Window
+from csi_imaging.free.contracts import Misfit
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 
 # In σ² of a complex residual. Gaussian noise passes it once in 270,000 samples. Beyond it the weight
@@ -20,6 +22,8 @@ _SCALE_STEP = 1.1
 _WORTH_REGRIDDING = 0.02  # The change of χ² for which outliers are worth a pass over the data.
 _WORTH_ACQUITTING = 0.002  # The same for the share of the data that are outliers no longer.
 _ACCURACY = 1e-7
+# An excerpt gives the mean χ² to 0.3%, and a window's to 1%. It is tried if it is a small part of the data.
+_EXCERPT, _EXCERPT_A_WINDOW, _LARGEST_EXCERPT = 100_000, 10_000, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,34 @@ class NoiseModel:
     outliers: bool = True
 
 
+def looks_sound(
+    array: Interferometer, present: Reweighting, sky: Array, w_term: bool, misfit: Misfit, leniency: float
+) -> bool:
+    """Whether an excerpt of the residuals shows that `reweigh` would change nothing, which saves its pass.
+
+    The whole χ² is known without a pass. Outliers that matter raise it above what the excerpt's
+    sound values predict, wherever in the data they lie.
+    """
+    windows = array.observation.survey.windows
+    size = max(_EXCERPT, _EXCERPT_A_WINDOW * len(windows))
+    if len(present.outliers) or size > _LARGEST_EXCERPT * misfit.count / 2:
+        return False
+    parts: dict[Window, list[Array]] = {window: [np.zeros(0)] for window in windows}
+    for batch in array.batches_of(array.observation.excerpt(size)):
+        power = _residual_power(array, batch, sky, w_term) * present(batch)
+        for window, run in batch.samples.runs:
+            parts[window].append(power[run])
+    powers = [np.concatenate(part) for part in parts.values()]
+    counts = np.array([len(power) for power in powers])
+    if counts.min() < _FEWEST_FOR_SCALE:
+        return False
+    for power in powers:
+        _tame(power, leniency)
+    variances = np.array([power.mean() for power in powers]) * misfit.count / (2 * misfit.chi2)
+    level = np.abs(variances - 1) + 2 / np.sqrt(counts) < 1 - 1 / _SCALE_STEP
+    return bool(level.all() and abs(np.average(variances, weights=counts) - 1) < _WORTH_REGRIDDING / 2)
+
+
 def reweigh(
     array: Interferometer, present: Reweighting, sky: Array, w_term: bool, model: NoiseModel, leniency: float
 ) -> Reweighting:
@@ -61,22 +93,21 @@ def reweigh(
     """
     windows = list(array.observation.survey.windows)
     numbers = {window: number for number, window in enumerate(windows)}
-    counts, squares, present_chi2 = np.zeros(len(windows)), np.zeros(len(windows)), 0.0
-    places, factors = [np.zeros(0, np.int64)], [np.zeros(0)]
-    for batch in array.batches():
-        residuals = batch.samples.values - array.predict(batch, sky, w_term, _ACCURACY)
-        power = residuals.real**2 + residuals.imag**2
-        present_chi2 += float(power @ present(batch))
+
+    def judge(batch: Batch) -> tuple[float, Array, list[tuple[Array, Array]]]:
+        power = _residual_power(array, batch, sky, w_term)
+        chi2, sums, found = float(power @ present(batch)), np.zeros((2, len(windows))), []
         power *= batch.samples.weights
         for window, run in batch.samples.runs:
-            part = power[run]
             if model.outliers:
-                wild, factor = _outliers(part, leniency)
-                part[wild] *= factor
-                places.append(batch.start + run.start + wild)
-                factors.append(factor)
-            counts[numbers[window]] += len(part)
-            squares[numbers[window]] += part.sum()
+                wild, factors = _tame(power[run], leniency)
+                found.append((batch.start + run.start + wild, factors))
+            sums[:, numbers[window]] += len(power[run]), power[run].sum()
+        return chi2, sums, found
+
+    chi2s, sums, found = zip(*array.each_batch(judge), strict=True)
+    present_chi2, (counts, squares) = sum(chi2s), np.sum(sums, axis=0)
+    places, factors = zip((np.zeros(0, np.int64), np.zeros(0)), *chain(*found), strict=True)
 
     before = np.array([present.scales.get(window, 1.0) for window in windows])
     after = _scales(before, counts, squares) if model.window_scales else before
@@ -89,15 +120,22 @@ def reweigh(
     return Reweighting(scales, np.concatenate(places), np.concatenate(factors))
 
 
-def _outliers(power: Array, leniency: float) -> tuple[Array, Array]:
-    """Indices and factors, for the weighted squared residuals of one window."""
+def _residual_power(array: Interferometer, batch: Batch, sky: Array, w_term: bool) -> Array:
+    residuals = batch.samples.values - array.predict(batch, sky, w_term, _ACCURACY)
+    return residuals.real**2 + residuals.imag**2
+
+
+def _tame(power: Array, leniency: float) -> tuple[Array, Array]:
+    """Lowers the outliers among one window's w |residual|², and returns their indices and factors."""
     # An odd stride does not keep to the same few channels.
     median = np.median(power[:: len(power) // _MEDIAN_SAMPLE | 1])
     threshold = _OUTLIER * leniency * median / (2 * np.log(2))
     if len(power) < _FEWEST_FOR_OUTLIERS or not threshold > 0:
         threshold = np.inf
     wild = np.flatnonzero(power > threshold)
-    return wild, (threshold / power[wild]) ** 2
+    factors = (threshold / power[wild]) ** 2
+    power[wild] *= factors
+    return wild, factors
 
 
 def _scales(before: Array, counts: Array, squares: Array) -> Array:

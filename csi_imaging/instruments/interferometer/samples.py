@@ -36,8 +36,12 @@ def samples_of(chunks: Sequence[Chunk], grid: Grid) -> Samples:
             rotation = grid.axes @ chunk.field.centre.axes(grid.centre.equator).T
             delay = uvw @ (rotation[2] - [0, 0, 1])
             uvw, values = uvw @ rotation.T, values * np.exp(-2j * np.pi * np.outer(delay, scales))
-        for axis in range(3):
-            samples.uvw[axis, run] = np.outer(uvw[:, axis], scales).ravel()[taken]
+        if isinstance(taken, slice):
+            for row, metres in zip(samples.uvw, uvw.T, strict=True):
+                np.outer(metres, scales, out=row[run].reshape(mask.shape))
+        else:
+            for row, metres in zip(samples.uvw, uvw.T, strict=True):
+                row[run] = np.outer(metres, scales)[mask]
         samples.values[run] = values.ravel()[taken]
         samples.weights[run] = chunk.weights.ravel()[taken]
     return samples

@@ -4,16 +4,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.observation import Observation
+from csi_imaging.filters import connected
 from csi_imaging.instruments.interferometer.array import Pointing
 from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.samples import Samples, samples_of
 
-_MOST_PARTS = 16
 _SIDE = 256
 _ACCURACY = 1e-4
 _ZOOM = 3  # Each scouting image is this much wider, and coarser, than the last.
@@ -26,15 +25,10 @@ _STRAY = 0.002  # The share of the flux that may lie outside the field: errors s
 
 def excerpt(observation: Observation, grid: Grid, size: int, pointing: Pointing | None = None) -> Samples:
     """About this many samples, from rows all through the data."""
-    parts = observation.parts
-    chosen = parts[:: -(-len(parts) // _MOST_PARTS)]
-    share = size / (observation.survey.total.count * len(chosen) / len(parts))
-    rng, chunks = np.random.default_rng(0), []  # A stride could keep to a few baselines.
-    for part in chosen:
-        for chunk in observation.read(part):
-            if pointing is None or (chunk.field, chunk.telescope) in pointing.fields:
-                chunks.append(chunk.rows(rng.random(len(chunk.uvw)) < share))
-    return samples_of(chunks, grid)
+    chunks = observation.excerpt(size)
+    return samples_of(
+        [c for c in chunks if pointing is None or (c.field, c.telescope) in pointing.fields], grid
+    )
 
 
 def scatter(image: Array) -> float:
@@ -125,8 +119,7 @@ def _clean(residual: Array, psf: Array, allowed: Array) -> Array:
 
 def _outskirts(model: Array, residual: Array) -> Array:
     """The faint residual that hangs together with the components, as the end of a jet does."""
-    islands, _ = ndimage.label((residual > _FAINT * scatter(residual)) | (model > 0))
-    return residual.clip(0) * np.isin(islands, islands[model > 0])
+    return residual.clip(0) * connected((residual > _FAINT * scatter(residual)) | (model > 0), model > 0)
 
 
 def source_outside(residuals: Samples, grid: Grid, shortest: float) -> tuple[float, float, float] | None:

@@ -54,7 +54,11 @@ def _cells(array: Interferometer, batch: Batch) -> Array:
 def _densities(array: Interferometer, natural: Weights) -> list[Array]:
     """The summed weight of each cell, for each pointing. A sample counts at (u, v) and at (−u, −v)."""
     sums = [np.zeros((p.shape[0] | 1) * (p.shape[1] | 1)) for p in array.pointings]
-    for batch in array.batches():
-        total = sums[batch.pointing]
-        total += np.bincount(_cells(array, batch), natural(batch), len(total))
+    sizes = [len(total) for total in sums]
+
+    def density(batch: Batch) -> tuple[int, Array]:
+        return batch.pointing, np.bincount(_cells(array, batch), natural(batch), sizes[batch.pointing])
+
+    for index, part in array.each_batch(density):
+        sums[index] += part
     return [total + total[::-1] for total in sums]
