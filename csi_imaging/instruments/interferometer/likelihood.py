@@ -58,6 +58,8 @@ class InterferometerLikelihood(Likelihood):
     weights: Reweighting = field(default_factory=Reweighting)
     reweightings: int = 0
     _log: _Log = field(default_factory=_Log)
+    _last: tuple[Array, float, Array] | None = field(default=None, init=False)
+    """A sky with its energy and gradient. The solver asks for the same one several times in a row."""
 
     noise_scale_is_free = True
 
@@ -92,9 +94,14 @@ class InterferometerLikelihood(Likelihood):
         return replace(calm, rough_flux=_rough_flux(calm.residual, calm.curvature.psf))
 
     def energy(self, sky: Array) -> tuple[float, Array]:
-        change = sky if self.anchor is None else sky - self.anchor
-        gradient = self.curvature.apply(change) - self.residual.image
-        return float(self.residual.chi2 + np.vdot(change, gradient - self.residual.image)) / 2, gradient
+        last = self._last
+        if last is None or last[0].dtype != sky.dtype or not np.array_equal(last[0], sky):
+            change = sky if self.anchor is None else sky - self.anchor
+            gradient = self.curvature.apply(change) - self.residual.image
+            gradient.flags.writeable = False
+            chi2 = float(self.residual.chi2 + np.vdot(change, gradient - self.residual.image))
+            object.__setattr__(self, "_last", last := (sky.copy(), chi2 / 2, gradient))
+        return last[1:]
 
     def metric(self, sky: Array) -> InterferometerMetric:
         return self.curvature
