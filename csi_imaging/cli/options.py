@@ -48,6 +48,15 @@ SETTINGS: tuple[Option, ...] = (
     ("--max-iterations", int, "Give up after this many, with exit status 3.  [default: 100]"),
     ("--temperature", float, "0 gives the posterior's maximum; above 1 widens the errors.  [default: 1]"),
     ("--j-term/--no-j-term", bool, "Count the exponential's own curvature in the errors.  [default: off]"),
+    ("--epsilon", float, "From 0 to 1: how far pixels' errors move together within the beam.  [default: 0]"),
+    ("--cross-modes", int, "Spectral errors whose covariance with the sky steers the fit.  [default: 0]"),
+    ("--probes", int, "Probe the sky's variance with so many vectors, as the paper does.  [default: 0]"),
+    (
+        "--scheme",
+        click.Choice(["alternating", "joint", "critical"]),
+        "The steps to the solution: ours, the paper's, or the critical filter's.  [default: alternating]",
+    ),
+    ("--corrections/--no-corrections", bool, "Correct the paper's forces for real data.  [default: on]"),
 )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.curvature import Curvature, Guide
+from csi_imaging.free.epsilon import averaged
 from csi_imaging.free.model import Model
 from csi_imaging.free.points import Points
 from csi_imaging.free.state import State
@@ -56,8 +57,8 @@ class FieldEnergy:
 
     @classmethod
     def of(cls, model: Model, likelihood: Likelihood, state: State) -> "FieldEnergy":
-        power = model.power(state.log_power)
-        return cls(model, likelihood, state.weight_scale, power, state.half_variance, state.occam)
+        power, likelihood = model.power(state.log_power), averaged(model, likelihood, state)
+        return cls(model, likelihood, state.weight_scale, power, state.prior_centre, state.occam)
 
     def at(self, field: Array, points: Points) -> Location:
         diffuse = self.model.diffuse(field)
@@ -110,10 +111,12 @@ class Descent:
     applications: int
 
 
-def descend(energy: FieldEnergy, here: Location, tolerance: float, rough: bool) -> Descent:
+def descend(
+    energy: FieldEnergy, here: Location, tolerance: float, rough: bool, steps: int = NEWTON_STEPS
+) -> Descent:
     """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
-    accuracy, applications = ROUGH if rough else LOOSE, 0
-    for _ in range(NEWTON_STEPS):
+    accuracy, applications = ROUGH if rough else LOOSE if steps > 1 else TIGHT, 0
+    for _ in range(steps):
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
         solution = curvature.solve(-gradient, relative=accuracy, absolute=tolerance / 30, limit=CG_LIMIT)

@@ -8,23 +8,26 @@ from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free import thrift, weights
 from csi_imaging.free.contracts import Fit, Likelihood, Misfit
+from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.detection import Detector
 from csi_imaging.free.field import FieldEnergy, Location, descend
 from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Progress
 from csi_imaging.free.sampling import PROBES, Prober, Probing
+from csi_imaging.free.schemes import SCHEMES, Demand
 from csi_imaging.free.settings import Settings
-from csi_imaging.free.spectrum import MAX_STEP, Evidence
+from csi_imaging.free.spectrum import Evidence
 from csi_imaging.free.state import State
+from csi_imaging.free.traces import prior_variance, probe_traces
 
 # D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
 # a false pedestal in.
 DAMPING = 0.5
 PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.003, 0.05  # squared standard deviations a measured mode
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
-MOMENTUM = 0.8
-ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above which they are alike
+RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
+WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
 STEADY_WEIGHTS = 0.02
 
 
@@ -69,21 +72,22 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     energy = FieldEnergy.of(model, likelihood, state)
     before = energy.at(state.field, model.points(state.point_positions, state.point_flux))
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
-    descent = descend(
-        energy, before, tolerance * min(1, tolerance / Settings.tolerance) * modes, rough=state.rough
-    )
+    settling = tolerance * min(1, tolerance / Settings.tolerance) * modes
+    descent = descend(energy, before, settling, state.rough, SCHEMES[model.settings.scheme].newton_steps)
     here = descent.location
 
     curvature = energy.curvature(here)
     accuracy = ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE
-    probing = prober.probe(curvature, state.probes, accuracy * modes)
+    probing, variance = _probed(prober, curvature, state, accuracy * modes)
     measured = float(probing.measured.sum())
     following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
 
+    distance = np.zeros(len(state.log_power))
     if probing.converged and model.fixed_power is None:  # unconverged probes would inflate γ
-        following = _with_next_spectrum(model, curvature, following)
+        demand = _demand(model, curvature, before.field, following)
+        following, distance = _with_next_spectrum(model, demand, following)
     if model.lognormal:
-        following = _with_lagging_terms(energy, curvature, here, following)
+        following = _with_lagging_terms(energy, curvature, here, variance, following)
     following, edited = _with_points(energy, curvature, here, probing.mock_gradients, following)
 
     misfit = likelihood.misfit(here.sky)
@@ -91,10 +95,10 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     annealing = scale < goal / 2
     revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
 
-    change = _change(curvature, before.sky, here.sky, following.log_power - state.log_power, probing.measured)
+    change = _change(curvature, before.sky, here.sky, distance, probing.measured)
     steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and not edited
     quiet = steady and descent.settled and probing.converged and change < tolerance
-    applications = state.applications + 1 + descent.applications + probing.applications
+    applications = following.applications + 1 + descent.applications + probing.applications
     progress = Progress(
         iteration=len(state.history) + 1,
         change=change,
@@ -119,6 +123,20 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     return following, revised
 
 
+def _probed(prober: Prober, curvature: Curvature, state: State, tolerance: float) -> tuple[Probing, Array]:
+    """With D̂. If the paper's probing is asked for, it replaces the samples' γ and the ladder's D̂."""
+    probing, count = prober.probe(curvature, state.probes, tolerance), prober.model.settings.probes
+    if not count:
+        return probing, curvature.local.variance
+    traces = probe_traces(curvature, count, tolerance)
+    converged, applications = (
+        probing.converged and traces.converged,
+        probing.applications + traces.applications,
+    )
+    probing = replace(probing, measured=traces.measured, converged=converged, applications=applications)
+    return probing, traces.variance
+
+
 def _weight_goal(model: Model, state: State, here: Location, probing: Probing, misfit: Misfit) -> float:
     scale = state.weight_scale
     by_chi2 = weights.scale_from_chi2(scale, misfit, float(probing.measured.sum()))
@@ -130,48 +148,72 @@ def _weight_goal(model: Model, state: State, here: Location, probing: Probing, m
     return min(weights.ambition(state, misfit, by_image), by_chi2)
 
 
-def _with_next_spectrum(model: Model, curvature: Curvature, state: State) -> State:
-    field_power = model.spectrum.bands.ring_sums((state.field - state.half_variance) ** 2)
-    information = curvature.information(state.measured)
-    step = model.spectrum.step(Evidence(state.log_power, field_power, state.measured, information))
-    if not state.annealing:
-        step = _steered(step, state.spectral_step, state.measured)
-    return replace(state, log_power=state.log_power + step, spectral_step=step)
+def _demand(model: Model, curvature: Curvature, earlier: Array, state: State) -> Demand:
+    """`earlier` is the field before this iteration moved it."""
+    spectrum, settings, ring_sums = model.spectrum, model.settings, model.spectrum.bands.ring_sums
+    means = state.field - state.half_variance, earlier - state.half_variance
+    information, cross = curvature.information(state.measured), None
+    if settings.cross_modes:
+        covariance = settings.temperature * spectrum.covariance(state.log_power, information)
+        cross = CrossCovariance.of(curvature, means[0], covariance, settings.cross_modes)
+    field_power, earlier_power = (ring_sums(m**2 if cross is None else cross.field_power(m)) for m in means)
+    evidence = Evidence(state.log_power, field_power, state.measured, information)
+    return Demand(spectrum, evidence, earlier_power, cross)
 
 
-def _steered(step: Array, previous: Array, measured: Array) -> Array:
-    """A sinking pedestal raises the field's contrast and so its spectrum, which lets it sink further.
+def _with_next_spectrum(model: Model, demand: Demand, state: State) -> tuple[State, Array]:
+    """And how far the spectrum was from rest."""
+    scheme = SCHEMES[model.settings.scheme]
+    if demand.cross is not None:
+        spent = demand.cross.applications
+        state = replace(state, cross_shift=demand.cross.shift, applications=state.applications + spent)
+    state = scheme.advance(demand, state)
+    if not model.settings.corrections and _has_run_away(model, state.log_power):
+        raise InputError(
+            "The spectrum runs away: with these settings the free energy has no minimum",
+            "Leave out --no-corrections, or bound the spectrum with --q above 0 and --alpha above 1",
+        )
+    return state, scheme.distance(demand, state)
 
-    Steps along that valley are short and all alike, so each takes over part of the one before.
-    A step that turns back is halved.
+
+def _has_run_away(model: Model, log_power: Array) -> bool:
+    wild = model.lognormal and model.spectrum.variance(log_power) > WILD_VARIANCE
+    return bool(wild or abs(log_power - model.spectrum.initial()).max() > RUNAWAY)
+
+
+def _with_lagging_terms(
+    energy: FieldEnergy, curvature: Curvature, here: Location, variance: Array, state: State
+) -> State:
+    """D̂/2, less its prior value so that unseen sky stays at the data's level, and the Occam term.
+
+    `variance` is D̂ at temperature 1.
     """
-    overlap, now, before = measured @ (step * previous), measured @ step**2, measured @ previous**2
-    if overlap < 0:
-        return step / 2
-    alike = overlap > ALIGNED * np.sqrt(now * before) and now > SLOWING**2 * before
-    return (step + MOMENTUM * previous).clip(-MAX_STEP, MAX_STEP) if alike else step
-
-
-def _with_lagging_terms(energy: FieldEnergy, curvature: Curvature, here: Location, state: State) -> State:
-    """D̂/2, less its prior value so that unseen sky stays at the data's level, and the Occam term."""
-    space, local = curvature.space, curvature.local
-    prior_variance = space.multiplicity @ (curvature.power * (space.wavenumber > 0)) / space.domain_size
-    temperature = energy.model.settings.temperature
-    half_variance = space.analyse(
-        space.extend(temperature * (local.variance - prior_variance) / 2, fade=False)
+    space, settings = curvature.space, energy.model.settings
+    damping = 1.0 if state.annealing else DAMPING
+    excess = settings.temperature * (variance - prior_variance(curvature))
+    half_variance = space.analyse(space.extend(excess / 2, fade=False))
+    state = replace(
+        state, half_variance=state.half_variance + damping * (half_variance - state.half_variance)
     )
-    density = temperature * local.mode_density * state.measured.sum() / local.mode_density.sum()
-    occam = curvature.occam_share * density / here.diffuse
+    if settings.epsilon:
+        variance = settings.temperature * variance
+        lagged = state.variance if len(state.variance) else variance
+        state = replace(state, variance=lagged + damping * (variance - lagged))
+    return _with_occam_term(energy, curvature, here, damping, state) if settings.corrections else state
+
+
+def _with_occam_term(
+    energy: FieldEnergy, curvature: Curvature, here: Location, damping: float, state: State
+) -> State:
+    """It is the force of the off-diagonal part of D, of which ε has taken over its share."""
+    settings, local = energy.model.settings, curvature.local
+    density = local.mode_density * state.measured.sum() / local.mode_density.sum()
+    occam = settings.temperature * (1 - settings.epsilon) * curvature.occam_share * density / here.diffuse
     unseen = energy.likelihood.unseen_share(here.sky)
     if unseen and not (state.annealing or state.flux_error):
         state = replace(state, flux_error=thrift.flux_error(curvature, here.sky.sum()))
     occam += thrift.surcharge(unseen, state.flux_error) * state.measured.sum() / here.diffuse.sum()
-    damping = 1.0 if state.annealing else DAMPING
-    return replace(
-        state,
-        half_variance=state.half_variance + damping * (half_variance - state.half_variance),
-        occam=state.occam + damping * (occam - state.occam),
-    )
+    return replace(state, occam=state.occam + damping * (occam - state.occam))
 
 
 def _with_points(

@@ -56,6 +56,15 @@ class Settings:
     """The factor on all posterior covariances. 0 gives the maximum of the posterior."""
     j_term: bool = False
     """Count the exponential's own curvature ĵ in the final errors of a log-normal sky."""
+    epsilon: float = 0.0
+    """ε: how far the errors of a log-normal sky's pixels are taken to move together within the beam."""
+    cross_modes: int = 0
+    """Eigenvectors of Θ′ along which C, the covariance of field and spectrum, enters the forces."""
+    probes: int = 0
+    """Random vectors for the paper's probing of D̂ and Tr(P D). 0 uses the ladder and two samples."""
+    scheme: Literal["alternating", "joint", "critical"] = "alternating"
+    corrections: bool = True
+    """False leaves the paper's own forces: no Occam term, and the temperature acts on the spectrum too."""
 
     def __post_init__(self) -> None:
         for name in PER_BAND:
@@ -72,10 +81,33 @@ class Settings:
             "tolerance": (0 < self.tolerance < 1, "a number between 0 and 1, such as 0.005"),
             "max_iterations": (self.max_iterations >= 1, "1 or more"),
             "temperature": (0 <= self.temperature < math.inf, "0 or a positive number, such as 1"),
+            "epsilon": (0 <= self.epsilon <= 1, "a number from 0 to 1"),
+            "cross_modes": (_is_count(self.cross_modes), "a whole number, 0 or more"),
+            "probes": (_is_count(self.probes), "a whole number, 0 or more"),
+            "scheme": (self.scheme in ("alternating", "joint", "critical"), "alternating, joint or critical"),
         }
         for name, (holds, wanted) in rules.items():
             if not holds:
                 raise InputError(f"The setting {name} cannot be {getattr(self, name)!r}", f"Give {wanted}")
+        self._refuse_idle()
+
+    def _refuse_idle(self) -> None:
+        """A setting that could do nothing is a misunderstanding."""
+        for name in ("epsilon", "j_term"):
+            if getattr(self, name) and self.sky == "normal":
+                raise InputError(
+                    f"The setting {name} has no meaning for a normal sky",
+                    "Leave it out, or give --sky lognormal",
+                )
+        if self.cross_modes and (self.scheme == "critical" or self.temperature == 0):
+            raise InputError(
+                "The setting cross_modes needs an uncertain spectrum",
+                "Leave it out with --scheme critical and with --temperature 0",
+            )
+
+
+def _is_count(value: object) -> bool:
+    return isinstance(value, int | np.integer) and bool(value >= 0)
 
 
 def _numbers(name: str, given: Any) -> float | tuple[float, ...]:

@@ -16,6 +16,7 @@ from csi_imaging.free.model import Model, threads_of
 from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress
 from csi_imaging.free.sampling import Prober
+from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.settings import Settings
 from csi_imaging.free.spectrum import SpectrumModel
 from csi_imaging.free.state import State
@@ -45,7 +46,8 @@ def solve(
             f"The data's level is {level}: they hold no signal", "Select data that are not all zero"
         )
     unit = space.pixel_volume * (1 if settings.sky == "lognormal" else level**2)
-    spectrum_model = SpectrumModel(space, settings, unit)
+    scheme = SCHEMES[settings.scheme]
+    spectrum_model = SpectrumModel(space, settings, unit, shifted=scheme.uncertain_spectrum)
     fixed = None if spectrum is None else _checked(spectrum, space.wavenumber) / unit
 
     # BLAS threads only spin on vectors of this size; the samples use the cores instead.
@@ -66,6 +68,8 @@ def solve(
                     checkpoint(state)
                 if progress is not None:
                     progress(state.history[-1])
+            if fixed is None and not scheme.uncertain_spectrum:
+                model = replace(model, fixed_power=model.power(state.log_power))
             return summarise(model, likelihood, state)
     finally:
         pool.shutdown(cancel_futures=True)  # an interrupt does not wait for the samples

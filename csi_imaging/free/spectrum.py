@@ -63,7 +63,7 @@ class SpectrumModel:
     Powers are variances of coefficients, in the field's unit; `unit` turns them into reported ones.
     """
 
-    def __init__(self, space: Space, settings: Settings, unit: float) -> None:
+    def __init__(self, space: Space, settings: Settings, unit: float, shifted: bool = True) -> None:
         self.bands = bands = Bands(space)
         self.settings, self.unit, self.domain_size = settings, unit, space.domain_size
         self.lognormal = settings.sky == "lognormal"
@@ -82,7 +82,7 @@ class SpectrumModel:
         # t′ = t − Θ/2. The free energy's own Θ does not depend on the data: θ is ϱ/2 at its minimum.
         raw_precision = self.bend.T @ self.bend + np.diag(np.maximum(bands.modes, 1) / 2)
         self.raw_covariance = settings.temperature * np.linalg.inv(raw_precision)
-        self.shift = np.diag(self.raw_covariance) / 2
+        self.shift = shifted * np.diag(self.raw_covariance) / 2
 
     def initial(self) -> Array:
         """A broken power law with all the variance that is allowed."""

@@ -1,5 +1,6 @@
 """All that one iteration hands to the next."""
 
+import dataclasses
 from dataclasses import astuple, dataclass, fields
 from typing import Any
 
@@ -8,6 +9,11 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.joint import prefixed, unprefixed
 from csi_imaging.free.posterior import Progress
+
+
+def _unused() -> Array:
+    """Empty unless a setting needs it."""
+    return np.zeros(0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,12 +42,23 @@ class State:
     """The highest one since the annealing ended."""
     flux_error: float = 0.0
     """Relative. It is found once, at the data's full weight, if any flux is unseen."""
+    damping: Array = dataclasses.field(default_factory=_unused)
+    """η′ of the joint scheme, for each band."""
+    variance: Array = dataclasses.field(default_factory=_unused)
+    """D̂ in the sky's pixels, for ε."""
+    cross_shift: Array = dataclasses.field(default_factory=_unused)
+    """Coefficients of Σ P_k C_k."""
     quiet: int = 0
     """Iterations in a row that changed nothing of note."""
     applications: int = 0
     history: tuple[Progress, ...] = ()
     revision: dict[str, Array]
     """Of the likelihood."""
+
+    @property
+    def prior_centre(self) -> Array:
+        """Where the prior pulls ψ."""
+        return self.half_variance + self.cross_shift if len(self.cross_shift) else self.half_variance
 
     @property
     def annealing(self) -> bool:

@@ -62,6 +62,11 @@ class RunOptions(TypedDict, total=False):
     max_iterations: int
     temperature: float
     j_term: bool
+    epsilon: float
+    cross_modes: int
+    probes: int
+    scheme: Literal["alternating", "joint", "critical"]
+    corrections: bool
 
 
 class AlreadyFinished(Exception):

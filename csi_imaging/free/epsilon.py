@@ -1,0 +1,75 @@
+"""The paper's ε: the likelihood averaged over errors of the field that move together across the beam.
+
+The paper puts D_xy = ε (D̂_x + D̂_y) / 2. That is no covariance unless D̂ is even, and behind a beam with
+side lobes the fit then leaves the data. So e^D_xy − 1 is here the geometric mean of e^εD̂ − 1 at x and y.
+"""
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.contracts import Likelihood, Metric, Misfit, Space
+from csi_imaging.free.model import Model
+from csi_imaging.free.state import State
+
+
+def averaged(model: Model, likelihood: Likelihood, state: State) -> Likelihood:
+    """The likelihood that the field is fitted to in this state. At ε = 0 it is the plain one."""
+    if not (model.settings.epsilon and len(state.variance)):
+        return likelihood
+    diffuse = model.diffuse(state.field)
+    sky = model.with_points(diffuse, model.points(state.point_positions, state.point_flux))
+    metric = likelihood.metric(sky)
+    sensitivity, response, background_share = metric.local(model.space)
+    # No posterior has (A D)ₓₓ above T. Errors that move together across a wide beam would, by far.
+    stiffness = state.weight_scale * (sensitivity * diffuse) ** 2 * np.max(response)
+    variance = np.minimum(state.variance, model.settings.temperature / (stiffness + 1e-300))
+    # Shot noise grows with the sky, which cancels all of the term but the background's share.
+    excess = background_share * np.expm1(model.settings.epsilon * variance)
+    return _Averaged(likelihood, metric, np.sqrt(excess), sky - diffuse)
+
+
+class _Averaged(Likelihood):
+    """H + ½ (x s)† M (x s), for the diffuse sky s and its relative scatter x. M and the sources lag."""
+
+    def __init__(self, plain: Likelihood, metric: Metric, scatter: Array, sources: Array) -> None:
+        self._plain, self._metric, self._scatter, self._sources = plain, metric, scatter, sources
+
+    def energy(self, sky: Array) -> tuple[float, Array]:
+        value, gradient = self._plain.energy(sky)
+        error = self._scatter * (sky - self._sources)
+        seen = self._metric.apply(error)
+        return value + float(np.vdot(error, seen)) / 2, gradient + self._scatter * seen
+
+    def metric(self, sky: Array) -> Metric:
+        return _Stiffened(self._plain.metric(sky), self._scatter)
+
+    def misfit(self, sky: Array) -> Misfit:
+        return self._plain.misfit(sky)
+
+    def level(self) -> float:
+        return self._plain.level()
+
+    def unseen_share(self, sky: Array) -> float:
+        return self._plain.unseen_share(sky)
+
+
+class _Stiffened(Metric):
+    """M + x M x."""
+
+    def __init__(self, plain: Metric, scatter: Array) -> None:
+        self._plain, self._scatter, self._gain = plain, scatter, np.hypot(1, scatter)
+        self.sensitivity, self.occam_share = self._gain * plain.sensitivity, plain.occam_share
+
+    def apply(self, change: Array) -> Array:
+        scatter = self._scatter.astype(change.dtype, copy=False)
+        return self._plain.apply(change) + scatter * self._plain.apply(scatter * change)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        return self._plain.draw(rng) + self._scatter * self._plain.draw(rng)
+
+    def response(self, space: Space) -> Array | float:
+        return self._plain.response(space)
+
+    def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:
+        sensitivity, response, occam_share = self._plain.local(space)
+        return self._gain * sensitivity, response, occam_share

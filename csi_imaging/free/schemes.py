@@ -1,0 +1,163 @@
+"""Ways to the fixed point. A scheme chooses the steps; the forces are the same for all."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.cross import CrossCovariance
+from csi_imaging.free.field import NEWTON_STEPS
+from csi_imaging.free.spectrum import MAX_STEP, Evidence, SpectrumModel, minimise
+from csi_imaging.free.state import State
+
+MOMENTUM = 0.8
+ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above which they are alike
+# The paper's steering of η′. The upper bound only keeps a band that no longer moves from overflowing.
+ACCELERATE, BRAKE, LEAST_DAMPING, MOST_DAMPING = 0.5, 3.0, 0.3, 1e6
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What the fitted field asks of the log spectrum t."""
+
+    spectrum: SpectrumModel
+    evidence: Evidence
+    earlier_power: Array
+    """The evidence's `field_power` before this iteration moved the field."""
+    cross: CrossCovariance | None = None
+
+    @property
+    def earlier(self) -> "Demand":
+        return replace(self, evidence=replace(self.evidence, field_power=self.earlier_power))
+
+    @property
+    def fit(self) -> Array:
+        """|m|² e^−t′ over each ring."""
+        return self.evidence.field_power / self.spectrum.ring_power(self.evidence.log_power)
+
+    @property
+    def expected_power(self) -> Array:
+        """The paper's w e^−t′, which adds Tr(P D) e^−t′ = T (ϱ − γ) to the fit, over each band."""
+        bands, temperature = self.spectrum.bands, self.spectrum.settings.temperature
+        return self.fit @ bands.hats + temperature * (bands.modes - self.evidence.measured)
+
+    @property
+    def force(self) -> Array:
+        """On t, less the hyperprior's."""
+        if self.spectrum.settings.corrections:
+            return self._corrected_force
+        return (self.expected_power - self.spectrum.bands.modes) / 2
+
+    @property
+    def _corrected_force(self) -> Array:
+        t = self.evidence.log_power
+        return self.spectrum.prior(t, None)[1] - self.spectrum.energy(t, self.evidence, None)[1]
+
+    def best_step(self) -> Array:
+        """To where t would come to rest, if the field followed it."""
+        return self.spectrum.step(self.evidence, push=self.force - self._corrected_force)
+
+    def step(self, force: Array, stiffness: Array, exponential: Array | float = 0.0) -> Array:
+        """To the minimum of the hyperprior and a model of the rest, which has this force.
+
+        The model's curvature is the matrix `stiffness`, plus `exponential` × e^−δt in each band.
+        """
+        start, guards = self.evidence.log_power, self.spectrum.guards(self.evidence)
+
+        def energy(t: Array) -> tuple[float, Array, Array]:
+            value, gradient, curvature = self.spectrum.prior(t, guards)
+            step, linear = t - start, exponential - force
+            falling, pull = exponential * np.exp(-step), stiffness @ step
+            return (
+                value + (linear + pull / 2) @ step + falling.sum(),
+                gradient + linear + pull - falling,
+                curvature + stiffness + np.diag(falling),
+            )
+
+        return (minimise(energy, start) - start).clip(-MAX_STEP, MAX_STEP)
+
+
+class Scheme:
+    newton_steps = NEWTON_STEPS
+    """Of the field in one iteration, at most."""
+    uncertain_spectrum = True
+    """False takes Θ for zero: t′ is t, and the sky's errors leave out the spectrum's."""
+
+    def advance(self, demand: Demand, state: State) -> State:
+        """Moves the spectrum."""
+        raise NotImplementedError
+
+    def distance(self, demand: Demand, state: State) -> Array:
+        """How far t was from rest, given the advanced state. A damped step would say too little."""
+        return demand.best_step()
+
+
+class Alternating(Scheme):
+    """The field goes to its minimum; the spectrum then steps as if the field would follow."""
+
+    def advance(self, demand: Demand, state: State) -> State:
+        step = demand.best_step()
+        return _stepped(state, step if state.annealing else _with_momentum(step, state))
+
+    def distance(self, demand: Demand, state: State) -> Array:
+        return state.spectral_step
+
+
+def _with_momentum(step: Array, state: State) -> Array:
+    """A sinking pedestal raises the field's contrast and so its spectrum, which lets it sink further.
+
+    Steps along that valley are short and all alike, so each takes over part of the one before.
+    A step that turns back is halved.
+    """
+    previous, measured = state.spectral_step, state.measured
+    overlap, now, before = measured @ (step * previous), measured @ step**2, measured @ previous**2
+    if overlap < 0:
+        return step / 2
+    alike = overlap > ALIGNED * np.sqrt(now * before) and now > SLOWING**2 * before
+    return (step + MOMENTUM * previous).clip(-MAX_STEP, MAX_STEP) if alike else step
+
+
+class Joint(Scheme):
+    """The paper's: one Newton step (S⁻¹ + η)⁻¹ f for field and spectrum, from the forces at one point."""
+
+    newton_steps = 1
+
+    def advance(self, demand: Demand, state: State) -> State:
+        spectrum, start, cross = demand.spectrum, demand.earlier, demand.cross
+        hats, force = spectrum.bands.hats, start.force
+        if cross is not None:  # Θ⁻¹C† f_m is what the field's step adds to the force, along C's eigenvectors
+            force = force + (demand.force - force) @ cross.eigenvectors.T @ cross.eigenvectors
+        theta = (hats.T * start.fit) @ hats / 2
+        damping = state.damping if len(state.damping) else np.ones(len(force))
+        step = start.step(force, theta + np.diag(damping * (np.diag(theta) + _smoothing(spectrum))))
+        if state.spectral_step.any():
+            damping = steered(damping, step, state.spectral_step)
+        field = state.field if cross is None else state.field + cross.response(step)
+        return _stepped(replace(state, field=field, damping=damping), step)
+
+
+def steered(damping: Array, step: Array, previous: Array) -> Array:
+    """η′ falls in a band that keeps its direction, and rises in one that turns."""
+    return (damping * np.where(step * previous > 0, ACCELERATE, BRAKE)).clip(LEAST_DAMPING, MOST_DAMPING)
+
+
+def _smoothing(spectrum: SpectrumModel) -> Array:
+    """The diagonal of T, but no more than at σ = 1: as σ falls, it would hold even a power law still."""
+    return np.minimum(np.sum(spectrum.bend**2, axis=0), 6 / spectrum.bands.spacing**3)
+
+
+class CriticalFilter(Scheme):
+    """The baseline. The field goes to its minimum; then e^t = (q + w/2) / (α − 1 + ϱ/2 + T t), w fixed."""
+
+    uncertain_spectrum = False
+
+    def advance(self, demand: Demand, state: State) -> State:
+        force = demand.force
+        return _stepped(state, demand.step(force, np.zeros((len(force),) * 2), demand.expected_power / 2))
+
+
+def _stepped(state: State, step: Array) -> State:
+    return replace(state, log_power=state.log_power + step, spectral_step=step)
+
+
+SCHEMES = {"alternating": Alternating(), "joint": Joint(), "critical": CriticalFilter()}
