@@ -27,6 +27,7 @@ OUTPUT: tuple[Option, ...] = (
 )
 RUN: tuple[Option, ...] = (
     ("--resume", bool, "Go on from the checkpoint, if there is one; leave a finished run alone."),
+    ("--scheduler", "ADDRESS|local", "Spread the work over a dask cluster, or start one on this machine."),
     ("--points", "auto|none|FILE", "Find point sources, fit none, or fit those in a list.  [default: auto]"),
 )
 # One line for each field of free.settings.Settings.

@@ -2,11 +2,11 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from csi_imaging.free.spectrum import SpectrumModel
 
 LOG_RANGE = 40.0  # of the sky around its level: beyond it, squares overflow in single precision
 _T = TypeVar("_T")
+Map = Callable[[Callable[[int], Any], Sequence[int]], Iterator[Any]]
 
 
 def threads_of(settings: Settings) -> int:
@@ -36,6 +37,12 @@ class Model:
     fixed_power: Array | None
     search: PointSearch | None
     pool: Executor
+    sample_map: Map | None = None
+    """Takes the pool's place for the posterior samples, and may copy their job to other processes."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy in another process only draws a sample, on one thread."""
+        return vars(self) | {"pool": None, "sample_map": None, "settings": replace(self.settings, threads=1)}
 
     @property
     def lognormal(self) -> bool:

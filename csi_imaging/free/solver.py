@@ -12,9 +12,9 @@ from csi_imaging.cores import running_alone
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood, Space
 from csi_imaging.free.iteration import first_state, iterate
-from csi_imaging.free.model import Model, threads_of
+from csi_imaging.free.model import Map, Model, threads_of
 from csi_imaging.free.points import PointSearch
-from csi_imaging.free.posterior import Posterior, Progress
+from csi_imaging.free.posterior import Posterior, Progress, Spectrum
 from csi_imaging.free.sampling import Prober
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.settings import Settings
@@ -33,11 +33,15 @@ def solve(
     progress: Callable[[Progress], None] | None = None,
     start: State | None = None,
     checkpoint: Callable[[State], None] | None = None,
+    guess: Spectrum | None = None,
+    sample_map: Map | None = None,
 ) -> Posterior:
     """Infer a sky and the power spectrum of its field.
 
     `spectrum` maps wavenumbers, zero included, to a power that is then held fixed. `progress` and
     `checkpoint` are called after each iteration; `start` is a state that `checkpoint` was given.
+    `guess` is the spectrum of a like sky in the same space, to start from. `sample_map(job, indices)`
+    stands in for `map` over the posterior samples, to draw them elsewhere.
     """
     settings = settings or Settings()
     level = likelihood.level()
@@ -54,10 +58,12 @@ def solve(
     pool = ThreadPoolExecutor(threads_of(settings))
     try:
         with threadpool_limits(1, "blas"), running_alone(threads_of(settings)):
-            model = Model(space, settings, level, spectrum_model, fixed, points, pool)
+            model = Model(space, settings, level, spectrum_model, fixed, points, pool, sample_map)
             if start is not None:
                 likelihood = likelihood.restored(start.revision)
             state, prober = start or first_state(model, likelihood), Prober(model)
+            if guess is not None and start is None:
+                state = replace(state, log_power=np.log(guess.power / unit))
             if spectrum is not None:
                 state = replace(
                     state, log_power=np.log(_checked(spectrum, spectrum_model.bands.wavenumber) / unit)

@@ -96,7 +96,7 @@ def image_visibilities(
             return plan.reconstruct(run, array, axis.labelled(array.observation.survey.band))
 
         def plane(part: Observation, band: Band, neighbour: Result | None) -> Result:
-            return plan.reconstruct(run, for_part(array, part, options), band)
+            return plan.reconstruct(run.part(f"{band.frequency:.3f}"), for_part(array, part, options), band)
 
         return image_planes(listed(vis), array.observation, axis, plane)
 

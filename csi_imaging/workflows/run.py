@@ -1,12 +1,13 @@
 """The step that every workflow shares: options, checkpoints, the solver, and the record of it all."""
 
+import copy
 import difflib
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any, Literal, Self, TypedDict
 
@@ -20,7 +21,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood, PointShape, Space
 from csi_imaging.free.model import threads_of
 from csi_imaging.free.points import PointSearch
-from csi_imaging.free.posterior import Posterior, Progress
+from csi_imaging.free.posterior import Posterior, Progress, Spectrum
 from csi_imaging.free.settings import PER_BAND, PerBand, Settings
 from csi_imaging.free.solver import solve
 from csi_imaging.free.state import State
@@ -31,6 +32,7 @@ from csi_imaging.products.catalogue import positions_of
 from csi_imaging.products.destination import Destination
 from csi_imaging.products.outputs import bytes_needed
 from csi_imaging.products.result import ImageSet, Record, Result
+from csi_imaging.workers import ONE_THREAD, Workers, WorkersLost, workers_at
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
 
 _PIXELS_A_SOURCE = 4  # Each has three unknowns.
@@ -49,6 +51,7 @@ class RunOptions(TypedDict, total=False):
     progress: Callable[[Progress], None]
     checkpoint: str | os.PathLike[str]
     resume: bool
+    scheduler: str
     sky: Literal["lognormal", "normal"]
     seed: int
     samples: int
@@ -124,7 +127,8 @@ class Run:
 
         self._destination = _destination.get()
         self._checkpoint: Checkpoint | None = None
-        self._solves = 0
+        self._key = "state-1"
+        self.workers: Workers = ONE_THREAD
         self._began = time.monotonic()
         self._exits = ExitStack()
 
@@ -144,6 +148,7 @@ class Run:
             self._open_checkpoint(Path(folder), self._options.get("resume", False), overwrite=False)
         elif self._options.get("resume"):
             raise InputError("There is no checkpoint to resume from", "Give checkpoint=FOLDER with resume")
+        self.workers = self._exits.enter_context(workers_at(self._options.get("scheduler"), self.threads))
         self._journal = self._exits.enter_context(recording())
         return self
 
@@ -163,12 +168,27 @@ class Run:
         with self._exits:
             if self._checkpoint is None:
                 return
-            if isinstance(error, InputError | MemoryError) and not self._resumed:
+            refused = isinstance(error, InputError | MemoryError) and not isinstance(error, WorkersLost)
+            if refused and not self._resumed:
                 self._checkpoint.discard()
             elif error is not None:
                 self._checkpoint.flush()
             elif self._destination is None:  # A destination's checkpoint stays until its files are written.
                 self._checkpoint.discard()
+
+    def part(self, name: str) -> Self:
+        """For one of several solves, such as a cube's plane. With a cluster, it can be sent to a worker."""
+        part = copy.copy(self)
+        part._key, part._destination = f"state-{name}", None
+        if self.workers.remote:
+            part.settings, part._options, part._exits = replace(self.settings, threads=1), {}, ExitStack()
+            part._checkpoint = self._checkpoint and Checkpoint(self._checkpoint.folder.resolve(), self._id)
+            part.workers = ONE_THREAD
+        return part
+
+    def check_room(self, pixels: int) -> None:
+        if self._destination:
+            self._destination.check_room(bytes_needed(pixels, self.settings.samples))
 
     def cached(self, key: str, make: Callable[[], Mapping[str, Array]]) -> dict[str, Array]:
         """What `make` returns, or returned before the run was interrupted. Its remarks are made again."""
@@ -191,13 +211,11 @@ class Run:
         likelihood: Likelihood,
         geometry: Geometry | None,
         point_shape: PointShape | None,
+        guess: Spectrum | None = None,
     ) -> Posterior:
-        """A cube calls this once for each plane."""
-        self._solves += 1
-        if self._destination:
-            pixels = self._solves * int(np.prod(space.shape))
-            self._destination.check_room(bytes_needed(pixels, self.settings.samples))
-        key, checkpoint = f"state-{self._solves}", self._checkpoint
+        """Once for a run, or once for each `part` of it."""
+        self.check_room(int(np.prod(space.shape)))
+        key, checkpoint = self._key, self._checkpoint
         start = None
         if checkpoint and (arrays := checkpoint.load(key)):
             start = State.from_arrays(arrays)
@@ -209,6 +227,8 @@ class Run:
             points=self._point_search(geometry, point_shape),
             progress=self._options.get("progress"),
             start=start,
+            guess=guess,
+            sample_map=self.workers.map if self.workers.remote else None,
             checkpoint=(lambda state: checkpoint.offer(key, state.to_arrays)) if checkpoint else None,
         )
         if not posterior.converged:
