@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,12 @@ class Observation:
         return (self.exposure > 0) & (True if self.mask is None else self.mask)
 
 
+class Expected(NamedTuple):
+    counts: Array
+    """In the pixels that are used."""
+    background_scale: float
+
+
 class _Counts:
     """One observation, cut down to the pixels that are used."""
 
@@ -55,11 +62,10 @@ class _Counts:
         self.held = observation.background_counts if observation.background_is_free else 0.0
         self.floor = max(LEAST_EXPECTED, observation.psf.undershoot * counts.max(initial=0))
 
-    def expected(self, sky: Array) -> tuple[Array, float]:
-        """The expected counts, and the scale of the background in them."""
+    def expected(self, sky: Array) -> Expected:
         source = self.observation.psf.apply(self.observation.exposure * sky)[self.used]
         scale = self._best_scale(source) if self.observation.background_is_free else 1.0
-        return source + scale * self.background, scale
+        return Expected(source + scale * self.background, scale)
 
     def _best_scale(self, source: Array) -> float:
         """Newton's method on scale × dH/d(scale), which is convex: from above it cannot overshoot."""
@@ -75,20 +81,18 @@ class _Counts:
                 break
         return float(scale)
 
-    def energy(self, sky: Array) -> tuple[float, Array]:
+    def energy(self, expected: Array, scale: float) -> tuple[float, Array]:
         """Half the deviance: each term is of order 1 at the fit, however many the counts."""
-        expected, scale = self.expected(sky)
         counts, at_hits = self.counts[self.hit], expected[self.hit]
         safe = np.maximum(at_hits, self.floor)
         below = (at_hits - safe) / safe
-        terms, slopes = expected, np.ones(len(expected))
+        terms, slopes = expected.copy(), np.ones(len(expected))
         terms[self.hit] = at_hits - counts - counts * (np.log(safe / counts) + below - below**2 / 2)
         slopes[self.hit] -= counts / safe * (1 - below)
         energy = terms.sum() + self.held * (scale - 1 - np.log(scale))
         return float(energy), self.observation.exposure * self.observation.psf.adjoint(self.image(slopes))
 
-    def term(self, sky: Array) -> Term:
-        expected, scale = self.expected(sky)
+    def term(self, expected: Array, scale: float) -> Term:
         weight = self.image(1 / np.maximum(abs(expected), self.floor))
         return Term(weight, self.image(scale * self.background))
 
@@ -113,23 +117,32 @@ class PoissonLikelihood(Likelihood):
         self._parts = [_Counts(observation) for observation in self.observations]
         exposure = np.sum([each.exposure * each.used for each in self.observations], axis=0, dtype=float)
         self._coverage = Coverage(exposure, smooth) if smooth else None
+        self._last: tuple[Array, list[Expected]] | None = None
+
+    def _expected(self, sky: Array) -> list[Expected]:
+        """The solver asks for the energy, the misfit and the metric of one sky, so the last is kept."""
+        last = self._last
+        if last is None or not np.array_equal(last[0], sky):
+            last = self._last = sky.copy(), [part.expected(sky) for part in self._parts]
+        return last[1]
 
     def energy(self, sky: Array) -> tuple[float, Array]:
         total, gradient = 0.0, np.zeros(sky.shape)
-        for part in self._parts:
-            energy, slope = part.energy(sky)
+        for part, expected in zip(self._parts, self._expected(sky), strict=True):
+            energy, slope = part.energy(*expected)
             total += energy
             gradient += slope
         return (total if np.isfinite(total) else np.inf), gradient
 
     def metric(self, sky: Array) -> Metric:
-        factors = [pool.factor(self._parts[i].term(sky) for i in pool.members) for pool in self._pools]
+        parts, expected = self._parts, self._expected(sky)
+        factors = [pool.factor(parts[i].term(*expected[i]) for i in pool.members) for pool in self._pools]
         return PoissonMetric(factors, self._coverage)
 
     def misfit(self, sky: Array) -> Misfit:
         chi2 = 0.0
-        for part in self._parts:
-            expected = part.expected(sky)[0].clip(0)
+        for part, (counts, _) in zip(self._parts, self._expected(sky), strict=True):
+            expected = counts.clip(0)
             chi2 += np.sum(((part.counts - expected) ** 2 + SPARSE) / (expected + SPARSE))
         return Misfit(float(chi2), sum(len(part.counts) for part in self._parts))
 
@@ -141,10 +154,11 @@ class PoissonLikelihood(Likelihood):
 
     def expected(self, sky: Array) -> list[Array]:
         """The counts that each observation should hold; zero in the pixels that are not used."""
-        return [part.image(part.expected(sky)[0].clip(0)) for part in self._parts]
+        pairs = zip(self._parts, self._expected(sky), strict=True)
+        return [part.image(expected.counts.clip(0)) for part, expected in pairs]
 
     def background_scales(self, sky: Array) -> list[float]:
-        return [part.expected(sky)[1] for part in self._parts]
+        return [expected.background_scale for expected in self._expected(sky)]
 
     @cached_property
     def _pools(self) -> list[Pool]:
