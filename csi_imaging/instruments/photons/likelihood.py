@@ -56,6 +56,7 @@ class _Counts:
 
     def __init__(self, observation: Observation) -> None:
         self.observation, self.used = observation, observation.used
+        self._kept = slice(None) if self.used.all() else np.flatnonzero(self.used)  # A slice copies nothing.
         counts = observation.counts[self.used].astype(float)
         self.counts, self.hit = counts, np.flatnonzero(counts)
         self.background = np.broadcast_to(observation.background, self.used.shape)[self.used]
@@ -63,7 +64,7 @@ class _Counts:
         self.floor = max(LEAST_EXPECTED, observation.psf.undershoot * counts.max(initial=0))
 
     def expected(self, sky: Array) -> Expected:
-        source = self.observation.psf.apply(self.observation.exposure * sky)[self.used]
+        source = self.observation.psf.apply(self.observation.exposure * sky).ravel()[self._kept]
         scale = self._best_scale(source) if self.observation.background_is_free else 1.0
         return Expected(source + scale * self.background, scale)
 
@@ -97,9 +98,9 @@ class _Counts:
         return Term(weight, self.image(scale * self.background))
 
     def image(self, values: Array) -> Array:
-        image = np.zeros(self.used.shape)
-        image[self.used] = values
-        return image
+        image = np.zeros(self.used.size)
+        image[self._kept] = values
+        return image.reshape(self.used.shape)
 
 
 class PoissonLikelihood(Likelihood):
