@@ -1,7 +1,7 @@
 """The paper's ε: the likelihood averaged over errors of the field that move together across the beam.
 
-The paper puts D_xy = ε (D̂_x + D̂_y) / 2. That is no covariance unless D̂ is even, and behind a beam with
-side lobes the fit then leaves the data. So e^D_xy − 1 is here the geometric mean of e^εD̂ − 1 at x and y.
+The paper puts D_xy = ε (D̂_x + D̂_y) / 2, which is no covariance unless D̂ is even. Here e^D_xy − 1 is the
+geometric mean of e^εD̂ − 1 at x and y: the same for an even D̂, and never negative as an operator.
 """
 
 import numpy as np
@@ -19,12 +19,16 @@ def averaged(model: Model, likelihood: Likelihood, state: State) -> Likelihood:
     diffuse = model.diffuse(state.field)
     sky = model.with_points(diffuse, model.points(state.point_positions, state.point_flux))
     metric = likelihood.metric(sky)
-    sensitivity, response, background_share = metric.local(model.space)
-    # No posterior has (A D)ₓₓ above T. Errors that move together across a wide beam would, by far.
-    stiffness = state.weight_scale * (sensitivity * diffuse) ** 2 * np.max(response)
-    variance = np.minimum(state.variance, model.settings.temperature / (stiffness + 1e-300))
+    variance = state.variance
+    if model.settings.corrections:
+        # A posterior has Tr(A D) = T Σγ. Errors that moved together across a wide beam would have far
+        # more, and the fit would leave the data to escape them.
+        error = np.sqrt(variance) * diffuse
+        claimed = state.weight_scale * float(np.vdot(error, metric.apply(error)))
+        allowed = model.settings.temperature * state.measured.sum()
+        variance = variance * (allowed / claimed if claimed > allowed else 1)
     # Shot noise grows with the sky, which cancels all of the term but the background's share.
-    excess = background_share * np.expm1(model.settings.epsilon * variance)
+    excess = metric.local(model.space)[2] * np.expm1(model.settings.epsilon * variance)
     return _Averaged(likelihood, metric, np.sqrt(excess), sky - diffuse)
 
 
