@@ -1,6 +1,7 @@
 """Workers on dask.distributed. Nothing else in the package knows of dask."""
 
 import asyncio
+import copyreg
 import itertools
 import logging
 import re
@@ -15,6 +16,7 @@ import cloudpickle
 import dask
 from distributed import Client, Future, KilledWorker, LocalCluster
 from distributed.comm import CommClosedError
+from ducc0.healpix import Healpix_Base
 from threadpoolctl import threadpool_limits
 
 from csi_imaging import __version__
@@ -27,6 +29,9 @@ _LOOPBACK = "127.0.0.1"  # Without a host, dask listens on an outside interface.
 _ADDRESS = re.compile(r"((tcp|tls)://)?([\w.-]+|\[[0-9a-fA-F:.]+\]):[0-9]{1,5}", re.ASCII)
 _PATIENCE = 5  # Seconds for a scheduler to answer.
 _QUEUED = 2  # Jobs for each worker's thread, so that none waits for the next.
+
+# The sphere's samples carry one of these to the workers, and ducc0 does not say how to copy it.
+copyreg.pickle(Healpix_Base, lambda grid: (Healpix_Base, (grid.nside(), grid.scheme())))
 
 
 class Cluster:

@@ -56,6 +56,7 @@ class Survey:
     total: Tally = field(default_factory=Tally)
     fields: dict[tuple[Field, Telescope], Tally] = field(default_factory=dict)
     windows: dict[Window, Tally] = field(default_factory=dict)
+    channel_weights: dict[Window, Array] = field(default_factory=dict)
     dropped: Counter[str] = field(default_factory=Counter)
     times: dict[tuple[Field, tuple[float, ...] | None], set[float]] = field(default_factory=dict)
     """When each field was seen from each site, in the steps that Doppler factors are found for."""
@@ -66,6 +67,8 @@ class Survey:
     """The largest |u| or |v|."""
     wildest: float = 0.0
     """The largest weight · |V|² over the median one near it."""
+    has_signal: bool = False
+    """Not every value is zero."""
     moments: Array = field(default_factory=lambda: np.zeros(3))
     """Σ weight · (u², v², w²)."""
     ring_weight: Array = field(default_factory=_rings)
@@ -82,6 +85,7 @@ class Survey:
         )
         self.total += tally
         self.windows[chunk.window] = self.windows.get(chunk.window, Tally()) + tally
+        self.channel_weights[chunk.window] = self.channel_weights.get(chunk.window, 0) + by_channel
         key = (chunk.field, chunk.telescope)
         self.fields[key] = self.fields.get(key, Tally()) + tally
 
@@ -97,6 +101,7 @@ class Survey:
 
         sizes = np.abs(chunk.values) * np.sqrt(chunk.weights)
         sizes = sizes.ravel() if tally.count == used.size else sizes[used]
+        self.has_signal |= bool(sizes.max())
         if typical := float(np.median(sizes[:: len(sizes) // 2000 | 1])):
             self.wildest = max(self.wildest, min(float(sizes.max()) / typical, 1e30) ** 2)
 
@@ -110,13 +115,23 @@ class Survey:
             self.fields[key] = self.fields.get(key, Tally()) + tally
         for window, tally in other.windows.items():
             self.windows[window] = self.windows.get(window, Tally()) + tally
+            self.channel_weights[window] = self.channel_weights.get(window, 0) + other.channel_weights[window]
         for view, steps in other.times.items():
             self.times.setdefault(view, set()).update(steps)
         self.dropped.update(other.dropped)
         self.shortest, self.longest = min(self.shortest, other.shortest), max(self.longest, other.longest)
         self.reach, self.wildest = max(self.reach, other.reach), max(self.wildest, other.wildest)
+        self.has_signal |= other.has_signal
         self.moments += other.moments
         self.ring_weight += other.ring_weight
+
+    def files_within(self, low: float, high: float) -> set[str]:
+        """Those with data in a channel whose centre lies in this range, without its upper end."""
+        return {
+            window.file
+            for window, weights in self.channel_weights.items()
+            if weights[(window.frequencies >= low) & (window.frequencies < high)].any()
+        }
 
     @property
     def shortest_imaging(self) -> float:

@@ -65,13 +65,15 @@ class ArraySource:
         if window is None:
             raise InputError("The arrays do not have those channels", f"Choose within 0:{len(frequencies)}")
         self.window, self.spans = window, row_spans(*shape)
+        if len(window.frequencies) < len(frequencies):  # Or each plane of a cube would hold all channels.
+            self.values, self.weights = (a[:, window.channels].copy() for a in (self.values, self.weights))
 
     def read(self, rows: range) -> Reading:
-        taken, reading = (slice(rows.start, rows.stop), self.window.channels), Reading()
+        taken, reading = slice(rows.start, rows.stop), Reading()
         values, never = self.values[taken], np.zeros((len(rows), 1), bool)
         times = np.full(len(rows), np.nan)
         raw = Correlations(
-            ["I"], times, self.uvw[taken[0]], never[:, 0], [values], [self.weights[taken]], [never]
+            ["I"], times, self.uvw[taken], never[:, 0], [values], [self.weights[taken]], [never]
         )
         add_stokes_i(reading, raw, self.field, self.window, self.telescope, self.selection)
         return reading

@@ -1,5 +1,6 @@
 """Visibilities in, images out."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from csi_imaging.data.observation import Observation
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.joint import JointLikelihood
-from csi_imaging.free.posterior import Posterior
+from csi_imaging.free.posterior import Posterior, Spectrum
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gridding import grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
@@ -24,14 +25,13 @@ from csi_imaging.journal import note
 from csi_imaging.products.result import Cube, ImageSet, Result
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
-from csi_imaging.workers import Threads
 from csi_imaging.workflows import radio_checks as checks
 from csi_imaging.workflows import radio_options as parse
 from csi_imaging.workflows.radio_cube import SpectralAxis, image_planes
 from csi_imaging.workflows.radio_images import BeamImage, beam_card
 from csi_imaging.workflows.radio_memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
 from csi_imaging.workflows.radio_options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
-from csi_imaging.workflows.radio_setup import details_of, for_part, labels_of, set_up
+from csi_imaging.workflows.radio_setup import beams_of, details_of, for_part, labels_of, set_up
 from csi_imaging.workflows.run import Run
 
 # Radians, rms over the baselines at the image's corner. Less moves no pixel by 1% of the peak.
@@ -52,7 +52,7 @@ def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
         raise TypeError(f"Unexpected option {name!r}.")
     with Run("dirty", _arguments(vis, options, ImagingOptions), options) as run:
         weighting, w_term = parse.weighting_of(options), parse.w_term_of(options)
-        array = set_up(vis, options, Threads(run.threads), DIRTY_BYTES_A_PIXEL)
+        array = set_up(vis, options, run.workers, DIRTY_BYTES_A_PIXEL)
         if w_term is None:
             survey = array.observation.survey
             phase = -2 * np.pi * np.sqrt(survey.moments[2] / survey.total.weight) * array.grid.depth().min()
@@ -91,14 +91,16 @@ def image_visibilities(
     with Run("radio", arguments, options) as run:
         axis, plan = SpectralAxis.of(channels_out, options), _Plan.of(options, run)
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
-        array = set_up(vis, options, Threads(run.threads), memory)
+        array = set_up(vis, options, run.workers, memory)
         if axis.planes is None:
             return plan.reconstruct(run, array, axis.labelled(array.observation.survey.band))
+        run.check_room(axis.planes * math.prod(array.grid.shape))
+        beams = beams_of(options)
 
-        def plane(part: Observation, band: Band, neighbour: Result | None) -> Result:
-            return plan.reconstruct(run.part(f"{band.frequency:.3f}"), for_part(array, part, options), band)
+        def plane(run: Run, part: Observation, band: Band, guess: Spectrum | None) -> Result:
+            return plan.reconstruct(run, for_part(array, part, beams), band, guess)
 
-        return image_planes(listed(vis), array.observation, axis, plane)
+        return image_planes(run, listed(vis), array.observation, axis, plane)
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,9 @@ class _Plan:
             single_dish,
         )
 
-    def reconstruct(self, run: Run, array: Interferometer, band: Band) -> Result:
+    def reconstruct(
+        self, run: Run, array: Interferometer, band: Band, guess: Spectrum | None = None
+    ) -> Result:
         grid = array.grid
         further = self._short_spacings(array)
         gridded = run.cached(f"gridded-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
@@ -145,7 +149,7 @@ class _Plan:
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
         dirty = BeamImage.beside(stated, self.weighting)
         space, geometry = FlatSpace(grid.shape, grid.scale), grid.geometry
-        posterior = run.solve(space, likelihood, geometry, BandLimitedPoints(grid.shape))
+        posterior = run.solve(space, likelihood, geometry, BandLimitedPoints(grid.shape), guess)
 
         model, fitted = posterior.fitted, _interferometer_in(posterior.likelihood)
         if w_term := fitted.anchor is not None:

@@ -33,6 +33,7 @@ from csi_imaging.workflows.radio_memory import check_memory
 from csi_imaging.workflows.radio_options import ImagingOptions, selection_of
 
 PatternOf = Callable[[Aim], Pattern | None]
+Beams = Callable[[list[Aim]], PatternOf]
 
 
 def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel: float) -> Interferometer:
@@ -43,7 +44,7 @@ def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel
         parse_coordinates(center)  # A slip should not cost a pass over the data.
     if shape:
         check_memory(shape, bytes_a_pixel)
-    patterns = _patterns(options.get("primary_beam") or "auto")
+    beams = beams_of(options)
 
     observation = read_observation(vis, selection_of(options), workers)
     _say_what_was_read(observation)
@@ -61,7 +62,7 @@ def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel
         f"{format_angle(max(grid.shape) * grid.scale, 3)} across, centred on {centre}"
     )
     check_memory(grid.shape, bytes_a_pixel, announce=True)
-    pattern_of = patterns(aims)
+    pattern_of = beams(aims)
     array = Interferometer(observation, grid, pointings_on(grid, aims, pattern_of), workers)
     if array.has_beam:
         pattern = pattern_of(aims[0])
@@ -74,10 +75,10 @@ def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel
     return array
 
 
-def for_part(whole: Interferometer, part: Observation, options: ImagingOptions) -> Interferometer:
+def for_part(whole: Interferometer, part: Observation, beams: Beams) -> Interferometer:
     """Some of the channels on the same grid, with the beams of their own frequency."""
     aims = aims_of(part.survey)
-    pointings = pointings_on(whole.grid, aims, _patterns(options.get("primary_beam") or "auto")(aims))
+    pointings = pointings_on(whole.grid, aims, beams(aims))
     return replace(whole, observation=part, pointings=pointings)
 
 
@@ -112,8 +113,9 @@ def _refuse_far_centre(aims: list[Aim], centre: Direction) -> None:
         )
 
 
-def _patterns(choice: str | os.PathLike[str]) -> Callable[[list[Aim]], PatternOf]:
+def beams_of(options: ImagingOptions) -> Beams:
     """The choice is checked now, and applied once the pointings are known."""
+    choice = options.get("primary_beam") or "auto"
     kind, _, size = choice.partition(":") if isinstance(choice, str) else ("", "", "")
     if choice == "none":
         return lambda aims: lambda aim: None

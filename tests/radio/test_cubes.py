@@ -10,6 +10,7 @@ from astropy.utils import iers
 from astropy.wcs import WCS
 from radio_helpers import blob, editing
 
+import csi_imaging
 from csi_imaging import InputError, image_visibilities
 from csi_imaging.data.directions import Direction
 from csi_imaging.data.doppler import lsrk_factors
@@ -17,6 +18,7 @@ from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.io.ms_writer import write_measurement_set
 from csi_imaging.io.uvfits_writer import write_uvfits
 from csi_imaging.simulate.radio_observing import Schedule, observe
+from csi_imaging.workflows.radio_cube import waves
 
 GRID = Grid((32, 32), np.radians(0.5 / 3600), Direction(2.6, 0.2))
 QUICK = {"size": 32, "scale": "0.5arcsec", "samples": 4, "threads": 1, "points": "none"}
@@ -76,6 +78,36 @@ def test_a_flagged_channel_is_blank_and_velocities_are_labelled(tmp_path):
     np.testing.assert_allclose(model.sum(axis=(0, 2, 3)), [1, np.nan, 1], rtol=0.03)
     velocities = WCS(header, fix=False).spectral.pixel_to_world_values([0, 1, 2])
     np.testing.assert_allclose(velocities, 299792458 * (1 - data.frequencies / 5e9), atol=1e-3)
+
+
+@pytest.mark.parametrize("planes", [2, 3, 9, 10, 100])
+def test_each_plane_comes_once_and_after_its_neighbour(planes):
+    done, cold = [], 0
+    for wave in waves(planes):
+        assert all(
+            other == index or (abs(other - index) == 1 and other in done) for index, other in wave.items()
+        )
+        done, cold = [*done, *wave], cold + sum(other == index for index, other in wave.items())
+    assert sorted(done) == list(range(planes)) and cold == -(-planes // 9)
+
+
+def test_planes_start_from_a_telling_neighbour_and_a_channel_of_zeros_is_blank(tmp_path, monkeypatch):
+    data = with_spectrum(observed(5), [1, 0, 1, 1, 1])
+    data.values[:, 4] = 0
+    write_uvfits(path := tmp_path / "line.uvfits", data)
+    guesses = []
+
+    def solve(*args, guess, **options):
+        guesses.append(guess)
+        return csi_imaging.solve(*args, guess=guess, **options)
+
+    monkeypatch.setattr("csi_imaging.workflows.run.solve", solve)
+    monkeypatch.setattr("csi_imaging.workflows.radio_cube._TELLING", 10)
+    planes = image_visibilities(path, channels_out=5, **QUICK).planes
+    assert [plane.flux for plane in planes] == pytest.approx([1, 0, 1, 1, np.nan], abs=0.06, nan_ok=True)
+    # In the order 2, 1, 3, 0. The first has no neighbour yet, and the last one's is empty.
+    assert [guess is planes[2].spectrum for guess in guesses] == [False, True, True, False]
+    assert guesses[0] is guesses[3] is None
 
 
 def test_a_line_that_drifts_between_two_seasons_lands_in_one_plane(tmp_path):

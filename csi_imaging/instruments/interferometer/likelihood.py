@@ -74,9 +74,7 @@ class InterferometerLikelihood(Likelihood):
         """Grids the data in one pass, unless that was done before."""
         residual, spread = gridded or grid_data(array)
         if not residual.chi2:
-            raise InputError(
-                "Every visibility is zero", "Choose the column that holds them with --data-column"
-            )
+            raise all_zero()
         metric = InterferometerMetric(array, spread, residual.weights)
         return cls(
             array, residual, metric, _rough_flux(residual, metric.psf), noise_model or NoiseModel(), w_term
@@ -220,6 +218,10 @@ class InterferometerLikelihood(Likelihood):
             reweightings=int(revision["reweightings"]),
             _log=_Log(*revision["log"]),
         )
+
+
+def all_zero() -> InputError:
+    return InputError("Every visibility is zero", "Choose the column that holds them with --data-column")
 
 
 def _rough_flux(dirty: Residual, psf: Array) -> float:
