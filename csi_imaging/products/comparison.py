@@ -65,7 +65,7 @@ class Comparison:
         with destination.opened():
             destination.admit(self._inputs)
             with destination.writing() as folder:
-                write_png(paint(self._figure, zoom=2), folder / "compare.png")
+                write_png(paint(self._figure, zoom=3), folder / "compare.png")
                 write_pdf(self._figure, folder / "compare.pdf")
                 (folder / "compare.json").write_text(json.dumps(self.summary, indent=2) + "\n")
         return [destination.path(part) for part in PARTS]

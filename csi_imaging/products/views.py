@@ -1,5 +1,6 @@
 """The panels that show a result: drawn once, for both the overview and the report."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -59,7 +60,7 @@ def views_of(results: list[Result], name: str) -> Views:
     )
 
 
-def _grid_facts(geometry: Geometry | None, shape: tuple[int, ...]) -> list[str]:
+def grid_facts(geometry: Geometry | None, shape: tuple[int, ...]) -> list[str]:
     if isinstance(geometry, HealpixGeometry):
         return [f"HEALPix nside {geometry.nside}"]
     size = " × ".join(map(str, shape[::-1]))
@@ -67,8 +68,10 @@ def _grid_facts(geometry: Geometry | None, shape: tuple[int, ...]) -> list[str]:
         return [f"{size} pixels"]
     wcs = geometry.wcs
     centre = wcs.pixel_to_world_values(shape[1] // 2, shape[0] // 2)
-    place = f"{centre[wcs.wcs.lng]:.6f}°, {centre[wcs.wcs.lat]:+.6f}° ({geometry.frame.name})"
-    return [f"{size} pixels of {format_angle(geometry.spacing[1])}", f"central pixel at {place}"]
+    place = f"{centre[wcs.wcs.lng]:.6f}°, {centre[wcs.wcs.lat]:+.6f}°".replace("-", "−")
+    pixel = re.sub(r"(?<=\d)(?=[a-z]+$)", " ", format_angle(geometry.spacing[1]))
+    system = "Galactic" if geometry.frame.name == "galactic" else geometry.frame.name.upper()
+    return [f"{size} pixels of {pixel}", f"central pixel at {place} ({system})"]
 
 
 def _facts(results: list[Result]) -> list[str]:
@@ -77,7 +80,7 @@ def _facts(results: list[Result]) -> list[str]:
         " ".join(dict.fromkeys([first.labels.telescope, first.labels.instrument])).strip(),
         f"{np.mean([band.frequency for band in bands]) / 1e9:.5g} GHz" if bands else "",
         f"mean of {len(results)} planes" if len(results) > 1 else "",
-        *_grid_facts(first.geometry, first.model.shape),
+        *grid_facts(first.geometry, first.model.shape),
     ]
 
 

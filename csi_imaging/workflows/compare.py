@@ -22,19 +22,21 @@ from csi_imaging.products.common_ground import (
     smoothed,
 )
 from csi_imaging.products.comparison import Comparison, Row
+from csi_imaging.products.destination import read_summary
 from csi_imaging.products.drawing.colours import (
     DEPTH,
     GLOW,
     ColourScale,
+    Palette,
     bright_scale,
     plain_scale,
     signed_scale,
 )
-from csi_imaging.products.drawing.marks import Panel, Sheet
-from csi_imaging.products.drawing.panels import SQUARE, Overlay, frame_for, image_panel
+from csi_imaging.products.drawing.marks import Sheet, one_line
+from csi_imaging.products.drawing.panels import Exhibit, printed_sheet
 from csi_imaging.products.drawing.projection import projection_of
 from csi_imaging.products.stored_result import StoredResult
-from csi_imaging.products.views import DATA_IMAGES
+from csi_imaging.products.views import DATA_IMAGES, grid_facts
 
 PathLike = str | os.PathLike[str]
 _OURS = "csi-imaging"
@@ -99,6 +101,7 @@ class _Ground:
         peak = float(np.nanmax(shown))
         if entry.residual:
             rms, unit = float(np.sqrt(np.nanmean(entry.residual.data**2))), entry.residual.unit
+            unit = self.shown_unit if unit.lower() == self.shown_unit.lower() else unit  # as in JY/BEAM
         else:
             rms, unit = _scatter(shown), self.shown_unit
         return Row(
@@ -110,7 +113,7 @@ class _Ground:
             residual_rms=rms,
             residual_unit=unit,
             rms_from="residual image" if entry.residual else "scatter",
-            dynamic_range=peak / rms if rms and unit.lower() == self.shown_unit.lower() else None,
+            dynamic_range=peak / rms if rms and unit == self.shown_unit else None,
             error=_error(entry.own, truth.own) if truth else None,
             error_at_beam=_error(entry.at_beam, truth.at_beam) if truth and self.beam else None,
         )
@@ -210,12 +213,9 @@ def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: lis
 
     diffuse = stored.image("diffuse").data  # Point sources ring, and would leave no colours for the rest.
 
-    def scale_of(values: Array) -> ColourScale:
+    def scale_of(values: Array, palette: Palette = GLOW) -> ColourScale:
         picture = projection.picture(values)
-        return bright_scale(picture) if np.nanmin(diffuse) >= 0 else plain_scale(picture, GLOW)
-
-    def panel(title: str, values: Array, unit: str, scale: ColourScale, beam: Beam | None = None) -> Panel:
-        return image_panel(title, projection.picture(values), unit, scale, projection, Overlay(beam=beam))
+        return (bright_scale if np.nanmin(diffuse) >= 0 else plain_scale)(picture, palette)
 
     def shown(entry: _Entry) -> Array:
         return entry.at_beam * ground.shown_factor
@@ -225,17 +225,19 @@ def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: lis
     shared = replace(shared, low=min([shared.low, *(float(np.nanquantile(shown(e), 0.01)) for e in theirs)]))
     makers = [entry.maker for entry in theirs]
     theirs = [replace(e, name=e.maker) if e.maker and makers.count(e.maker) == 1 else e for e in theirs]
-    panels = [panel(entry.name, shown(entry), unit, shared, ground.beam) for entry in theirs]
+    exhibits = [Exhibit(entry.name, shown(entry), unit, shared, ground.beam) for entry in theirs]
     if data:
         scale = plain_scale(data.data, GLOW) if np.nanmin(data.data) < 0 else scale_of(data.data)
-        panels.insert(0, panel(_title(data), data.data, data.unit, scale, data.beam))
+        exhibits.insert(0, Exhibit(_title(data), data.data, data.unit, scale, data.beam))
     if ground.beam:
-        panels.append(panel(f"{_OURS}, at the same beam", shown(ours), unit, shared, ground.beam))
-    panels.append(panel(f"{_OURS}, posterior mean", ours.own, stored.unit.pixel, scale_of(diffuse)))
-    panels.append(panel("Its uncertainty", std, stored.unit.pixel, bright_scale(std, DEPTH)))
+        exhibits.append(Exhibit(f"{_OURS}, same beam", shown(ours), unit, shared, ground.beam))
+    exhibits.append(Exhibit(f"{_OURS}, posterior mean", ours.own, stored.unit.pixel, scale_of(diffuse)))
+    exhibits.append(Exhibit("Its uncertainty, 1σ", std, stored.unit.pixel, scale_of(std, DEPTH)))
     for entry in theirs:
         difference = shown(entry) - shown(ours)
-        panels.append(
-            panel(f"{entry.name} − {_OURS}", difference, unit, signed_scale(difference), ground.beam)
+        exhibits.append(
+            Exhibit(f"{entry.name} − {_OURS}", difference, unit, signed_scale(difference), ground.beam)
         )
-    return Sheet(tuple(panels), columns=3 if frame_for(projection) == SQUARE and len(panels) != 4 else 2)
+    source = read_summary(stored.name).get("source") or stored.model.header.get("OBJECT", "")
+    facts = [one_line(str(source).strip(), 30), *grid_facts(ground.geometry, ground.geometry.shape)]
+    return printed_sheet(exhibits, projection, " · ".join(filter(None, facts)))

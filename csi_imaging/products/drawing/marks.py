@@ -92,11 +92,18 @@ class Sheet:
     columns: int
     banner: tuple[Mark, ...] = ()
     banner_height: int = 0
+    overlap: tuple[int, int] = (0, 0)
+    """Of neighbours along x and y, whose margins are empty where they share an axis."""
+
+    @property
+    def _pitch(self) -> tuple[int, int]:
+        return self.panels[0].width - self.overlap[0], self.panels[0].height - self.overlap[1]
 
     @property
     def size(self) -> tuple[int, int]:
         rows = -(-len(self.panels) // self.columns)
-        return self.columns * self.panels[0].width, self.banner_height + rows * self.panels[0].height
+        across, down = self._pitch
+        return self.columns * across + self.overlap[0], self.banner_height + rows * down + self.overlap[1]
 
     def placed(self) -> Iterator[tuple[Mark, Array]]:
         """Every mark, with the corner of its panel."""
@@ -105,7 +112,7 @@ class Sheet:
         for number, panel in enumerate(self.panels):
             row, column = divmod(number, self.columns)
             for mark in panel.marks:
-                yield mark, np.array([column * panel.width, self.banner_height + row * panel.height])
+                yield mark, np.multiply((column, row), self._pitch) + np.array([0, self.banner_height])
 
 
 def one_line(text: str, longest: int) -> str:

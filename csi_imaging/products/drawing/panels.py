@@ -1,7 +1,9 @@
 """An image on sky axes, or a diagram, as a panel."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import cycle
+from string import ascii_lowercase
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from csi_imaging.products.drawing.marks import (
     Mark,
     Panel,
     Raster,
+    Sheet,
     Text,
     one_line,
 )
@@ -26,6 +29,8 @@ from csi_imaging.wording import typeset
 
 SQUARE = Box(70, 38, 400, 400)
 WIDE = Box(70, 38, 660, 330)
+# A sheet of these, printed across a journal's page, has letters of over 6 points.
+_PRINTED = {SQUARE: Box(66, 28, 220, 220), WIDE: Box(66, 28, 370, 185)}
 _RIGHT_MARGIN, _BOTTOM_MARGIN = 90, 56
 _SERIES_COLOURS = ("#2563a8", "#e0672b", "#2f9e77", "#8a56b8", "#7b8494")
 
@@ -35,9 +40,12 @@ def frame_for(projection: Projection) -> Box:
 
 
 def _panel(title: str, remark: str, frame: Box, marks: list[Mark]) -> Panel:
-    room = frame.width // 9
+    printed = frame in _PRINTED.values()
+    room, size = ((frame.width + 70) // 8, 13) if printed else (frame.width // 9, 15)
     heading = [
-        Text(frame.left, 20, one_line(title, room), "start", size=15, bold=True),
+        Text(
+            frame.left, frame.top - (12 if printed else 18), one_line(title, room), "start", size, bold=True
+        ),
         Text(
             frame.right, 21, remark if len(title) + 0.75 * len(remark) < room else "", "end", colour=FAINT_INK
         ),
@@ -49,10 +57,19 @@ def _outline(box: Box) -> Line:
     return Line(box.place(np.array([0, 1, 1, 0, 0]), np.array([0, 0, 1, 1, 0])))
 
 
+def _uncrowded(axis: Axis, width: int) -> list[tuple[float, str]]:
+    """Where the labels of a horizontal axis would touch, only every other tick keeps its own."""
+    gap = width * np.abs(np.diff([share for share, _ in axis.ticks])).min(initial=1)
+    if all(7.5 * len(label) + 4 < gap for _, label in axis.ticks):
+        return axis.ticks
+    kept = next((n % 2 for n, (_, label) in enumerate(axis.ticks) if label == "0"), 0)
+    return [(share, label if n % 2 == kept else "") for n, (share, label) in enumerate(axis.ticks)]
+
+
 def _axes(box: Box, x_axis: Axis, y_axis: Axis, framed: bool = True) -> Iterator[Mark]:
     if framed:
         yield _outline(box)
-    for share, label in x_axis.ticks:
+    for share, label in _uncrowded(x_axis, box.width):
         x = box.left + share * box.width
         yield Line(np.array([[x, box.bottom], [x, box.bottom + 4]]))
         yield Text(x, box.bottom + 15, label)
@@ -77,7 +94,7 @@ def _colour_bar(beside: Box, scale: ColourScale, unit: str) -> Iterator[Mark]:
         yield Line(np.array([[bar.right, y], [bar.right + 3, y]]))
         yield Text(bar.right + 6, y, label, "start")
     widest = max((len(label) for _, label in axis.ticks), default=0)
-    yield Text(bar.right + min(18 + 7 * widest, 60), bar.top + bar.height / 2, axis.title, upright=False)
+    yield Text(bar.right + min(18 + 8 * widest, 60), bar.top + bar.height / 2, axis.title, upright=False)
 
 
 def _beam(box: Box, beam: Beam, extent: tuple[float, float]) -> Iterator[Mark]:
@@ -108,8 +125,9 @@ def image_panel(
     scale: ColourScale,
     projection: Projection,
     overlay: Overlay | None = None,
+    frame: Box | None = None,
 ) -> Panel:
-    overlay, frame = overlay or Overlay(), frame_for(projection)
+    overlay, frame = overlay or Overlay(), frame or frame_for(projection)
     aspect = min(max(projection.aspect, 0.2), 8)
     width = min(frame.width, round(frame.height * aspect))
     box = frame._replace(width=width, height=round(width / aspect))
@@ -126,6 +144,37 @@ def image_panel(
     marks += _axes(box, projection.x_axis, projection.y_axis, framed=projection.outside is None)
     marks += _colour_bar(box, scale, unit)
     return _panel(title, overlay.remark, frame, marks)
+
+
+@dataclass(frozen=True)
+class Exhibit:
+    """One image of a printed figure."""
+
+    title: str
+    values: Array
+    unit: str
+    scale: ColourScale
+    beam: Beam | None = None
+
+
+def printed_sheet(exhibits: Sequence[Exhibit], projection: Projection, heading: str) -> Sheet:
+    """Lettered panels that share their axes, so that only the outer ones are labelled."""
+    screen = frame_for(projection)
+    columns, frame = 3 if screen == SQUARE and len(exhibits) != 4 else 2, _PRINTED[screen]
+    panels = []
+    for number, (letter, each) in enumerate(zip(cycle(ascii_lowercase), exhibits)):
+        is_first, is_lowest = number % columns == 0, number + columns >= len(exhibits)
+        shared = replace(
+            projection,
+            x_axis=projection.x_axis if is_lowest else projection.x_axis.unlabelled(),
+            y_axis=projection.y_axis if is_first else projection.y_axis.unlabelled(),
+        )
+        title, picture = f"({letter}) {each.title}", projection.picture(each.values)
+        panels.append(
+            image_panel(title, picture, each.unit, each.scale, shared, Overlay(beam=each.beam), frame)
+        )
+    banner = Text(frame.left, 14, one_line(heading, 40 * columns), "start", colour=FAINT_INK)
+    return Sheet(tuple(panels), columns, (banner,), 22, overlap=(frame.left + 2, _BOTTOM_MARGIN - 8))
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,9 @@ class Axis(NamedTuple):
     ticks: list[tuple[float, str]]
     """Each tick's place, as a share of the axis's length, and its label."""
 
+    def unlabelled(self) -> "Axis":
+        return Axis("", [(share, "") for share, _ in self.ticks])
+
 
 def power_of_ten(exponent: int) -> str:
     return f"10{raised(exponent)}"
