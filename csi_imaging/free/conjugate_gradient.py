@@ -48,6 +48,7 @@ def conjugate_gradient(
     source: Array,
     precondition: Operator,
     *,
+    exact_part: Operator | None = None,
     relative: float = 0.0,
     absolute: float = 0.0,
     limit: int,
@@ -59,6 +60,8 @@ def conjugate_gradient(
     For a posterior precision A, the error (x − x*)† A (x − x*) is in squared standard deviations.
     It must fall under `absolute`, or under `relative` times x†Ax. Each step lowers it by a known
     amount, so the last steps' sum estimates it.
+
+    `exact_part` solves within some subspace, and all steps are then kept conjugate to that.
     """
     size = float(np.abs(source).max())
     if not 0 < size < np.inf:
@@ -69,6 +72,10 @@ def conjugate_gradient(
     room = min(limit, max(KEPT_LEAST, KEPT_NUMBERS // len(residual)))
     store = np.empty((2, room if recycle else 0, len(residual)), residual.dtype)
     converged, gained, goal, kept, fresh = False, 0.0, 0.0, 0, True
+    if exact_part is not None:
+        solution = exact_part(residual)
+        gained = float(solution @ residual)
+        residual -= apply(solution)
     errors: list[float] = []
     lengths: list[float] = []
     while True:
@@ -85,6 +92,8 @@ def conjugate_gradient(
             residual -= along @ subspace.images
             gained += float(along @ along)
         smoothed = precondition(residual)
+        if exact_part is not None:
+            smoothed += exact_part(residual - apply(smoothed))
         error, goal = float(residual @ smoothed), max(absolute / size**2, relative * (gained + gains.sum()))
         converged = error <= goal / GUARD or (recent <= goal and error <= GUARD * goal)
         if converged or count == limit:

@@ -54,6 +54,12 @@ class Space(Protocol):
     def coarse(self, wavenumber: float) -> Coarse:
         """A space with fewer pixels that holds all modes up to this wavenumber, or else this space."""
 
+    def between(self, pixels: Array, factors: Array) -> Array | None:
+        """Between these flat indices of the sky, the matrix of the operator that scales each coefficient.
+
+        None if it cannot be had exactly.
+        """
+
     def transfer(self, kernel: Array) -> Array:
         """The factor by which convolution with the kernel's even part scales each coefficient."""
 
@@ -83,6 +89,10 @@ class Metric(ABC):
     @abstractmethod
     def response(self, space: Space) -> Array | float:
         """The local approximation's factor for each coefficient of the space. Never negative."""
+
+    def between(self, pixels: Array) -> Array | None:
+        """M's exact entries between these flat indices, if they are cheap. They speed up bright, sharp skies."""
+        return None
 
     def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:
         """The sensitivity, response and Occam share, for a metric that must find them together."""

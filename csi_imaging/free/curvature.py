@@ -8,6 +8,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.conjugate_gradient import Solution, Subspace, conjugate_gradient
 from csi_imaging.free.contracts import Metric
+from csi_imaging.free.hot_pixels import DenseSolve, HotPixels
 from csi_imaging.free.ladder import Ladder, LocalPosterior
 from csi_imaging.free.model import Model
 from csi_imaging.free.points import Points, home_pixels, point_jacobian
@@ -23,6 +24,7 @@ class Guide:
     field: Preconditioner
     point_precision: Array
     """Of each source's flux and offsets, over its squared amplitude."""
+    hot: HotPixels | None
 
 
 class Curvature:
@@ -55,6 +57,8 @@ class Curvature:
         homes = np.arange(0) if shape is None else home_pixels(shape, points.positions)
         fits = earlier is not None and len(earlier.point_precision) == len(homes)
         self.guide = earlier if earlier and fits and earlier.field.suits(self.ladder) else self._guide(homes)
+        hot = self.guide.hot
+        self._dense = None if hot is None else DenseSolve(self.space, hot, self._weighted_slope, self._extra)
         self._jacobian, self._point_variance = None, np.zeros(0, np.float32)
         if shape is not None:
             square = (points.flux * self.sensitivity.flat[homes]) ** 2
@@ -75,7 +79,8 @@ class Curvature:
             moving = self.response * self.model.squared_frequency / self.space.dimensions
             precision[:, 0] += self.local.unmeasured(self.response, homes)
             precision[:, 1:] += self.local.unmeasured(moving, homes)[:, None]
-        return Guide(Preconditioner(self.ladder), precision)
+        hot = HotPixels.of(self.ladder, self.metric)
+        return Guide(Preconditioner(self.ladder, np.inf if hot is None else hot.ceiling), precision, hot)
 
     @cached_property
     def point_diagonal(self) -> Array:
@@ -153,6 +158,7 @@ class Curvature:
             self.apply,
             source,
             self.precondition,
+            exact_part=self._dense,
             relative=relative,
             absolute=absolute,
             limit=limit,

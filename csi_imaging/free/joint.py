@@ -95,6 +95,14 @@ class JointMetric(Metric):
     def draw(self, rng: np.random.Generator) -> Array:
         return np.sum([f**0.5 * part.draw(rng) for part, f in zip(self.parts, self.factors, strict=True)], 0)
 
+    def between(self, pixels: Array) -> Array | None:
+        total = np.zeros((len(pixels), len(pixels)))
+        for part, factor in zip(self.parts, self.factors, strict=True):
+            if (entries := part.between(pixels)) is None:
+                return None
+            total += factor * entries
+        return total
+
     def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:
         if self._local is None:
             response, diagonal = np.zeros(space.wavenumber.shape), np.zeros(space.shape)

@@ -18,9 +18,9 @@ STALE = 1.0  # e-folds by which a pixel's amplitude may move before the rungs ar
 class Preconditioner:
     """Only the waves that some rung measures need transforms, so those run on a coarse grid."""
 
-    def __init__(self, ladder: Ladder) -> None:
+    def __init__(self, ladder: Ladder, ceiling: float = np.inf) -> None:
         fine, log_amplitude = ladder.space, ladder.log_amplitude
-        top = max(log_amplitude.max(), ladder.floor + 0.1)
+        top = max(min(log_amplitude.max(), ceiling), ladder.floor + 0.1)
         padded = fine.domain_size > log_amplitude.size
         bottom = min(max(ladder.floor, log_amplitude.min() - RUNG * padded), top - 0.1)
         levels, rung = np.linspace(bottom, top, int((top - bottom) / RUNG) + 2, retstep=True)
@@ -30,7 +30,7 @@ class Preconditioner:
         power, unit_gain = coarse.select(ladder.power), coarse.select(ladder.gain)
 
         self._bottom, self._rise = float(bottom), _rise(ladder, bottom)
-        height = fine.extend(self._rise / float(rung), fade=True)
+        height = fine.extend(np.minimum(self._rise / float(rung), len(levels) - 1), fade=True)
         self.height = self.space.blur(coarse.shrink(height), BLUR).clip(0, len(levels) - 1)
         self.rungs, above = [], np.zeros_like(self.height)
         for i, level in reversed(list(enumerate(levels))):

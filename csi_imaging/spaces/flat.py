@@ -119,6 +119,10 @@ class FlatSpace:
             self._coarse = Coarse(self, space, blocks, (self._layout, space._layout))
         return self._coarse
 
+    def between(self, pixels: Array, factors: Array) -> Array:
+        kernel = self._pixels(factors[::2].reshape(self._half_plane).astype(complex)) / self.domain_size
+        return kernel[tuple(place[:, None] - place for place in np.unravel_index(pixels, self.shape))]
+
     def transfer(self, kernel: Array) -> Array:
         """`kernel` is an image of any size, centred on the index n // 2 of each axis."""
         places = []

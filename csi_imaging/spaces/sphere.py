@@ -98,6 +98,9 @@ class SphereSpace:
             return Coarse(self, self)
         return Coarse(self, SphereSpace(nside), ((np.flatnonzero(self._degree <= 2 * nside), ...),))
 
+    def between(self, pixels: Array, factors: Array) -> None:
+        """Pixels are not orthogonal here, so no sum over ℓ gives it exactly."""
+
     def transfer(self, kernel: Array) -> Array:
         """The kernel is a function of ℓ, from 0 on, and is zero past its end."""
         return np.pad(kernel, (0, max(self._degree[-1] + 1 - len(kernel), 0)))[self._degree]
