@@ -37,6 +37,9 @@ class Linear(Likelihood, Metric):
     def draw(self, rng):
         return (rng.standard_normal(len(self.data)) @ self.matrix).reshape(self.shape)
 
+    def between(self, pixels):
+        return self.normal[np.ix_(pixels, pixels)]
+
     def response(self, space):
         return 1.0
 

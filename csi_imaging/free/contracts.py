@@ -91,7 +91,7 @@ class Metric(ABC):
         """The local approximation's factor for each coefficient of the space. Never negative."""
 
     def between(self, pixels: Array) -> Array | None:
-        """M's exact entries between these flat indices, if they are cheap. They speed up bright, sharp skies."""
+        """M's exact entries between these flat indices, if cheap. They speed up bright, sharp skies."""
         return None
 
     def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:

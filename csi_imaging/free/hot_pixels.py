@@ -32,7 +32,10 @@ class HotPixels:
         """None if there is no need, or if the metric or the space cannot give its entries."""
         space, log_amplitude = ladder.space, ladder.log_amplitude.ravel()
         unit_ratio = (space.multiplicity @ ladder.response) / (space.multiplicity @ (1 / ladder.power))
-        top, count = log_amplitude.max(), int(min(MOST * space.domain_size ** (1 / 3), log_amplitude.size / 2))
+        top, count = (
+            log_amplitude.max(),
+            int(min(MOST * space.domain_size ** (1 / 3), log_amplitude.size / 2)),
+        )
         if unit_ratio * np.exp(2 * top) < HOT:
             return None
         pixels = np.argpartition(-log_amplitude, count)[:count]

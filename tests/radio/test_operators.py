@@ -132,3 +132,14 @@ def test_single_dish_sums_are_gaussian_and_adjoint():
     assert likelihood.sums.of(sky) @ sums == pytest.approx(np.vdot(sky, likelihood.sums.adjoint(sums)))
     step = (likelihood.energy(point + 1e-3 * sky)[0] - likelihood.energy(point - 1e-3 * sky)[0]) / 2e-3
     assert step == pytest.approx(np.vdot(likelihood.energy(point)[1], sky))
+
+
+def test_a_metrics_entries_are_those_that_it_applies():
+    rng = np.random.default_rng(8)
+    whole = interferometer(arrays(random_uvw(rng, 200, SCALE), noise(rng, 200, 1)), (20, 17), SCALE)
+    pointing = Pointing(whole.pointings[0].fields, (slice(3, 18), slice(2, 15)), rng.random((15, 13)))
+    likelihood = InterferometerLikelihood.of(Interferometer(whole.observation, whole.grid, (pointing,)))
+    likelihood += ShortSpacings.single_dish(whole.grid, rng.uniform(0, 16, (2, 5)), np.ones(5), 0.01, 0.3)
+    metric, pixels = likelihood.metric(np.ones((20, 17))), rng.choice(340, 40, replace=False)
+    expected = [metric.apply(unit.reshape(20, 17)).flat[pixels] for unit in np.eye(340)[pixels]]
+    np.testing.assert_allclose(metric.between(pixels), expected, atol=1e-6)

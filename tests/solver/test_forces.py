@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from dense import Linear, matrix_of, model_of
 
-from csi_imaging import FlatSpace
+from csi_imaging import FlatSpace, Metric
 from csi_imaging.free.conjugate_gradient import conjugate_gradient
+from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import FieldEnergy
 from csi_imaging.free.points import Points, PointSearch
 from csi_imaging.free.spectrum import Evidence
@@ -129,3 +130,22 @@ def test_conjugate_gradient_returns_nothing_that_is_not_finite(poison):
     solution = conjugate_gradient(lambda x: poison * x, np.ones(5), np.copy, limit=9)
     assert not solution.converged
     assert np.isfinite(solution.vector).all()
+
+
+def test_a_bright_sharp_source_is_solved_right_and_in_few_steps(monkeypatch):
+    shape, rng = (24, 24), np.random.default_rng(0)
+    space, (y, x) = FlatSpace(shape), np.indices(shape).reshape(2, -1)
+    blur = np.exp(-((y[:, None] - y) ** 2 + (x[:, None] - x) ** 2) / 8)
+    likelihood = Linear(blur, blur.sum(axis=1), 5.0, shape)
+    model = model_of(space, likelihood)
+    sky = 1 + 1e3 * np.exp(-((y - 11) ** 2 + (x - 13) ** 2) / 3).reshape(shape)
+    power, none = model.power(model.spectrum.initial()), Points(np.zeros((0, 2)), np.zeros(0))
+    curvature = Curvature(model, likelihood, 1.0, power, sky, none)
+    source = curvature.random_source(space.white(rng), likelihood.draw(rng), rng)
+    matrix = matrix_of(curvature.apply, len(source))
+    solution = curvature.solve(source, absolute=0.01, limit=300)
+    error = solution.vector - np.linalg.solve(matrix, source)
+    assert error @ matrix @ error < 0.1
+    monkeypatch.setattr(Linear, "between", Metric.between)
+    unaided = Curvature(model, likelihood, 1.0, power, sky, none).solve(source, absolute=0.01, limit=300)
+    assert solution.applications < unaided.applications / 3

@@ -39,6 +39,18 @@ class InterferometerMetric(Metric):
             self.array.pointings[index].add_to(total, factor * fourier.image(coverage.uv, noise))
         return total
 
+    def between(self, pixels: Array) -> Array:
+        total = np.zeros((len(pixels), len(pixels)))
+        places = np.array(np.unravel_index(pixels, self.array.grid.shape))
+        for pointing, psf in zip(self.array.pointings, self.spread.psfs, strict=True):
+            ny, nx = pointing.shape
+            y, x = places - [[part.start] for part in pointing.region]
+            seen = np.flatnonzero((y >= 0) & (y < ny) & (x >= 0) & (x < nx))
+            y, x = y[seen], x[seen]
+            beam = np.ones(len(seen)) if pointing.beam is None else pointing.beam[y, x].astype(float)
+            total[np.ix_(seen, seen)] += beam[:, None] * psf[ny + y[:, None] - y, nx + x[:, None] - x] * beam
+        return total
+
     def response(self, space: Space) -> Array:
         if self._response is None or self._response[0] is not space:
             self._response = space, space.transfer(self.psf).clip(0)

@@ -33,6 +33,11 @@ class Sums(Metric):
     def draw(self, rng: np.random.Generator) -> Array:
         return self.adjoint(rng.standard_normal(len(self.rows)))
 
+    def between(self, pixels: Array) -> Array:
+        y, x = np.divmod(pixels, self.columns.shape[1])
+        weights = self.rows[:, y] * self.columns[:, x]
+        return weights.T @ weights
+
     def response(self, space: Space) -> Array:
         areas = self.rows.sum(axis=1) * self.columns.sum(axis=1)
         return (
