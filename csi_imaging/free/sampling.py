@@ -92,7 +92,7 @@ def draw_residuals(
         tolerance = SAMPLE_TOLERANCE * measured_modes * min(1, 16 / model.settings.samples)
         return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known)
 
-    return model.pool.map(draw, range(model.settings.samples))
+    return (model.sample_map or model.pool.map)(draw, range(model.settings.samples))
 
 
 def _spectral_draws(model: Model, covariance: Array) -> Array:
