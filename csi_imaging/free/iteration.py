@@ -8,6 +8,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free import thrift, weights
 from csi_imaging.free.contracts import Fit, Likelihood, Misfit
+from csi_imaging.free.coupling import beats
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.detection import Detector
@@ -152,12 +153,12 @@ def _demand(model: Model, curvature: Curvature, earlier: Array, state: State) ->
     """`earlier` is the field before this iteration moved it."""
     spectrum, settings, ring_sums = model.spectrum, model.settings, model.spectrum.bands.ring_sums
     means = state.field - state.half_variance, earlier - state.half_variance
-    information, cross = curvature.information(state.measured), None
+    information, excess, cross = curvature.information(state.measured), beats(curvature, state.measured), None
     if settings.cross_modes:
-        covariance = settings.temperature * spectrum.covariance(state.log_power, information)
+        covariance = settings.temperature * spectrum.covariance(state.log_power, information, excess)
         cross = CrossCovariance.of(curvature, means[0], covariance, settings.cross_modes)
     field_power, earlier_power = (ring_sums(m**2 if cross is None else cross.field_power(m)) for m in means)
-    evidence = Evidence(state.log_power, field_power, state.measured, information)
+    evidence = Evidence(state.log_power, field_power, state.measured, information, excess)
     return Demand(spectrum, evidence, earlier_power, cross)
 
 

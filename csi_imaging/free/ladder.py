@@ -14,6 +14,7 @@ from csi_imaging.free.bands import Bands
 from csi_imaging.free.contracts import Space
 
 TABLE_STEP = 0.25  # in ln g
+COARSE_LEVELS = 4  # of the table's amplitudes are merged where each one is dear
 _TINY = 1e-300
 
 
@@ -67,14 +68,28 @@ class LocalPosterior:
 
     def ring_moments(self) -> tuple[Array, Array]:
         """Σ w and Σ w² over each ring. The second is twice the Fisher information on its ln P."""
+        modes, area = self._census
+        share = self._gain / (1 + self._gain)
+        return modes @ (area @ share), modes @ (area @ share**2)
+
+    def ring_shares(self) -> tuple[Array, Array, Array]:
+        """The domain's share at each of a few amplitudes, and the means of w and w² by ring and amplitude."""
+        modes, area = self._census
+        starts = np.arange(0, len(area), COARSE_LEVELS)
+        coarse, middles = (np.add.reduceat(x, starts) for x in (area, area * np.arange(len(area))))
+        gain = self._gain[np.rint(middles[coarse > 0] / coarse[coarse > 0]).astype(np.intp)].T
+        modes, share = modes / self.bands.ring_modes[:, None], gain / (1 + gain)
+        return coarse[coarse > 0], modes @ share, modes @ share**2
+
+    @cached_property
+    def _census(self) -> tuple[Array, Array]:
+        """Each ring's modes by gain, and the domain's share at each amplitude."""
         levels, columns = self._gain.shape
         cells = self.bands.ring_of * columns + self._column
         modes = np.bincount(cells, self.space.multiplicity, (len(self.bands.hats) + 1) * columns)
-        modes = modes.reshape(-1, columns)[:-1]
         level, fraction = self._level.ravel(), self._fraction.ravel()
         area = np.bincount(level, 1 - fraction, levels) + np.bincount(level + 1, fraction, levels)
-        area, share = area / self.space.domain_size, self._gain / (1 + self._gain)
-        return modes @ (area @ share), modes @ (area @ share**2)
+        return modes.reshape(-1, columns)[:-1], area / self.space.domain_size
 
     def _image(self, factors: Array, per_coefficient: Array | float, pixels: Array | None = None) -> Array:
         sums = np.bincount(self._column, self.space.multiplicity * per_coefficient, factors.shape[1])

@@ -97,7 +97,8 @@ class Alternating(Scheme):
 
     def advance(self, demand: Demand, state: State) -> State:
         step = demand.best_step()
-        return _stepped(state, step if state.annealing else _with_momentum(step, state))
+        # A step from before a leap of the weights says nothing of the next.
+        return _stepped(state, step if state.rough else _with_momentum(step, state))
 
     def distance(self, demand: Demand, state: State) -> Array:
         return state.spectral_step

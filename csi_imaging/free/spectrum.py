@@ -14,20 +14,23 @@ from csi_imaging.free.settings import Settings, per_band
 TAIL_FROM = 6.0  # cycles across the sky: larger scales are free to flatten
 USUAL_SLOPE = -3.5  # of the tail, until bands are measured
 FLOOR = -4.0  # a steeper tail makes the field stiff, and the solves slow
+STEEPEST = -5.0  # the floor goes below this only as far as the measured slope does
+FLEE = 0.5
 CEILING = -3.0  # a flatter one lets noise grow into single-pixel spikes
 FLATTEST = -2.2  # at -2 the variance is in the smallest scales, however small the pixels are
 LEEWAY = 0.5  # of the ceiling over the expected slope: a ceiling at that slope would set its own votes
 STIFFNESS = 30.0  # of the floor and the ceiling, where no mode is measured
 SLOPE_VOTES = 100.0  # modes that give a band its full say on the tail's slope
+USUAL_VOTES = 25.0  # for the usual slope: about as sure as ± 1
 VARIANCE_CAP, CAP_STIFFNESS = 5.0, 100.0  # empty sky has no finite log variance
 
 MEAN_STD = 2.0  # of a log-normal field's mean, around the data's level
 NORMAL_MEAN_STD = 100.0
 LEAST_SMOOTHNESS = 1e-3  # stands for σ = 0
 WIDEST = 30.0  # the error of ln P in a band that nothing constrains
-# The exponential couples scales: even at the true spectrum, barely measured bands of a rough log-normal
-# field hold up to three times the power that γ accounts for. Under this measured share, their force fades.
-FULL_SAY = 0.5
+# The beats are the first term of a series, and are trusted to this share of their size. Taken as exact,
+# their error would outweigh chance in the barely measured bands of a large image, and bend its tail.
+DOUBT, LEAST_SAY = 0.5, 1e-4
 MAX_STEP = 1.0
 MAX_STRETCH = 4.0  # more would magnify the noise of γ in bands that are hardly measured
 
@@ -44,6 +47,8 @@ class Evidence:
     """γ = Σ w over each band, for the modes' measured shares w."""
     information: Array
     """Σ w² over each ring."""
+    beats: Array | float = 0.0
+    """The part of each band's Σ |m|²/P that the exponential accounts for."""
 
 
 @dataclass(frozen=True)
@@ -100,22 +105,31 @@ class SpectrumModel:
         """Φ at t′, for each coefficient."""
         return self.bands.spread(self.ring_power(t), self.constant_mode)
 
+    def say(self, information: Array, beats: Array | float) -> Array:
+        """Each band's weight: chance's share in the variance of its force. The rest is doubt of the beats."""
+        chance = 2 * information @ self.bands.hats + 1e-12
+        return np.maximum(chance / (chance + (DOUBT * beats) ** 2), LEAST_SAY)
+
     def guards(self, evidence: Evidence) -> Guards | None:
         """Bounds give way where modes are measured, and move to the slope that those modes show."""
         if not self.settings.guards:
             return None
+        say = self.say(evidence.information, evidence.beats)
         information, share = (
             np.minimum(x[1:], x[:-1])
-            for x in (evidence.information @ self.bands.hats, evidence.measured / (self.bands.modes + 1e-9))
+            for x in (
+                say * (evidence.information @ self.bands.hats),
+                evidence.measured / (self.bands.modes + 1e-9),
+            )
         )
         votes = np.minimum(information, SLOPE_VOTES) * self.in_tail
-        shown = votes @ (self.slope @ evidence.log_power - self.tilt) + USUAL_SLOPE * SLOPE_VOTES / 2
-        expected = min(shown / (votes.sum() + SLOPE_VOTES / 2), FLATTEST)
+        shown = votes @ (self.slope @ evidence.log_power - self.tilt) + USUAL_SLOPE * USUAL_VOTES
+        expected = min(shown / (votes.sum() + USUAL_VOTES), FLATTEST)
         # Half-measured bands of a rough log-normal field ask for too much power, so they get no say.
         trusted = information * share**8 if self.lognormal else information
         return Guards(
             expected=expected + self.tilt,
-            floor=min(FLOOR, expected) + self.tilt,
+            floor=min(np.clip(expected - FLEE, STEEPEST, FLOOR), expected) + self.tilt,
             ceiling=np.where(self.in_tail, np.clip(expected + LEEWAY, CEILING, FLATTEST) + self.tilt, np.inf),
             floor_stiffness=STIFFNESS / (1 + information),
             ceiling_stiffness=STIFFNESS / (1 + trusted),
@@ -145,17 +159,18 @@ class SpectrumModel:
         )
 
     def energy(self, t: Array, evidence: Evidence, guards: Guards | None) -> tuple[float, Array, Array]:
-        """½ Σ |m|² e^−t′ + ½ γ†t + hyperprior, whose gradient at `evidence.log_power` is the free energy's.
+        """½ Σ |m|² e^−t′ + ½ (γ + beats)†t + hyperprior, each band weighted by its say.
 
-        That has the curvature ½ Σ w. But m follows t, which leaves ½ Σ w²: so each ring's term is
-        stretched along t, or half-measured bands would creep.
+        Without beats, its gradient at `evidence.log_power` is the free energy's. That has the curvature
+        ½ Σ w. But m follows t, which leaves ½ Σ w²: so each ring's term is stretched along t, or
+        half-measured bands would creep.
         """
         hats, start, measured = self.bands.hats, evidence.log_power, evidence.measured
         fit, information = evidence.field_power / self.ring_power(start), evidence.information @ hats
-        stretch = (hats @ ((measured + 1) / (information + 1))).clip(1, MAX_STRETCH)
-        if self.lognormal:
-            say = np.minimum(information / (measured + 1e-9) / FULL_SAY, 1) ** 2
-            measured = say * measured + (1 - say) * (fit @ hats)
+        say = self.say(evidence.information, evidence.beats)
+        stretch = (hats @ ((measured + 1) / (information + evidence.beats + 1))).clip(1, MAX_STRETCH)
+        stretch /= hats @ say
+        measured = say * (measured + evidence.beats) + (1 - say) * (fit @ hats)
         fit = fit * np.exp(hats @ (start - t) / stretch)
         value, gradient, curvature = self.prior(t, guards)
         return (
@@ -175,9 +190,10 @@ class SpectrumModel:
 
         return (minimise(energy, t) - t).clip(-MAX_STEP, MAX_STEP)
 
-    def covariance(self, t: Array, information: Array) -> Array:
+    def covariance(self, t: Array, information: Array, beats: Array | float = 0.0) -> Array:
         """Θ′ at temperature 1, from the measured modes' information. A bound that holds is no knowledge."""
         hats = self.bands.hats
+        information = information * (hats @ self.say(information, beats))
         precision = self.bend.T @ self.bend + (hats.T * information) @ hats / 2 + np.diag(self._cutoff(t))
         if self.settings.guards:
             precision += np.outer(self.tail_slope, self.tail_slope)

@@ -6,6 +6,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Likelihood, PointShape
+from csi_imaging.free.coupling import beats
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import FieldEnergy
 from csi_imaging.free.model import Model
@@ -119,7 +120,9 @@ def _spectrum(model: Model, curvature: Curvature, state: State) -> Spectrum:
     return Spectrum(
         wavenumber=bands.wavenumber,
         power=spectrum.unit * np.exp(state.log_power),
-        covariance=spectrum.covariance(state.log_power, curvature.information(state.measured)),
+        covariance=spectrum.covariance(
+            state.log_power, curvature.information(state.measured), beats(curvature, state.measured)
+        ),
         raw_covariance=spectrum.raw_covariance,
         modes=modes,
         measured_modes=np.minimum(state.measured, modes),
