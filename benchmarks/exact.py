@@ -1,19 +1,23 @@
-"""The solver against NUTS on small 1-D problems. Needs the `exact` extra.
+"""The solver against exact answers on small 1-D problems. Needs the `exact` extra.
 
-The sampler's model shares no code with the solver. It is told only where the spectrum's knots lie, and the
-level that the field is measured from.
+Prints the table of docs/calibration.md. The references share no code with the solver. They are told only
+where the spectrum's knots lie, and the level that the field is measured from.
 """
 
 import argparse
 import itertools
 import time
+import zlib
 from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
+from markdown_table import print_table
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Likelihood
@@ -31,12 +35,15 @@ jax.config.update("jax_enable_x64", True)
 MODELS = ("normal", "log-normal", "Poisson")
 KNEE, SLOPE = 3.0, 2.5  # of the true spectrum, whose field has unit variance
 PSF = np.exp(-0.5 * np.arange(-4, 5) ** 2) / np.sqrt(2 * np.pi)
-NOISE, EXPOSURE, BACKGROUND = 0.5, 10.0, 1.0
+# In a pixel of 256. Larger pixels gather more, so that each size has the same signal to noise in all. With
+# far less, a handful of modes is measured, spiky skies fit as well as smooth ones, and NUTS does not converge.
+NOISE, EXPOSURE, BACKGROUND = 0.5, 10.0, 0.1
 GAP = slice(20, 25)  # pixels without data
 ALPHA, Q, SMOOTHNESS = 1.1, 1e-4, 1.0  # a proper hyperprior, and a weak one
 SAMPLES = Settings().samples, 256  # the second leaves little sampling noise
-CHAINS, WARMUP = 4, 500
-WORST_R_HAT, LEAST_DRAWS = 1.02, 300  # beyond these, the sampler is no reference
+CHAINS, WARMUP, DRAWS = 4, 250, 250
+WORST_R_HAT, LEAST_DRAWS = 1.02, 300  # the chains go on until every pixel and band passes these
+MOST_ROUNDS = 16  # of `DRAWS` in each chain
 
 
 @dataclass(frozen=True)
@@ -45,6 +52,7 @@ class Problem:
     response: Array
     """The matrix from the sky to the data."""
     data: Array
+    used: Array
     likelihood: Likelihood
 
 
@@ -53,6 +61,11 @@ def true_power(wavenumber: Array, pixels: int) -> Array:
         return (1 + (k * pixels / KNEE) ** 2) ** (-SLOPE / 2)
 
     return shape(wavenumber) / shape(np.fft.fftfreq(pixels)).mean()
+
+
+def depth(pixels: int) -> tuple[float, float]:
+    """A pixel's noise and its exposure."""
+    return NOISE * (pixels / 256) ** 0.5, EXPOSURE * 256 / pixels
 
 
 def fourier_basis(pixels: int) -> tuple[Array, Array]:
@@ -69,17 +82,19 @@ def observe(model: str, pixels: int, rng: np.random.Generator) -> Problem:
     used, psf = np.ones(pixels, bool), FlatBlur(PSF, (pixels,))
     used[GAP] = False
     seen = blur @ (field if model == "normal" else np.exp(field))
+    noise, exposure = depth(pixels)
     if model == "Poisson":
-        data = rng.poisson(EXPOSURE * seen + BACKGROUND).astype(float)
-        likelihood = PoissonLikelihood([Observation(data, np.full(pixels, EXPOSURE), BACKGROUND, psf, used)])
+        data = rng.poisson(exposure * (seen + BACKGROUND)).astype(float)
+        counted = Observation(data, np.full(pixels, exposure), exposure * BACKGROUND, psf, used)
+        likelihood = PoissonLikelihood([counted])
     else:
-        data = seen + NOISE * rng.standard_normal(pixels)
-        likelihood = MapLikelihood(data, NOISE, psf, used)
-    return Problem(model, blur[used], data[used], likelihood)
+        data = seen + noise * rng.standard_normal(pixels)
+        likelihood = MapLikelihood(data, noise, psf, used)
+    return Problem(model, blur, data, used, likelihood)
 
 
 def solved(problem: Problem, learned: bool, samples: int, seed: int) -> Posterior:
-    pixels = problem.response.shape[1]
+    pixels = len(problem.data)
     settings = Settings(
         sky="normal" if problem.model == "normal" else "lognormal",
         guards=False,
@@ -94,122 +109,181 @@ def solved(problem: Problem, learned: bool, samples: int, seed: int) -> Posterio
     return solve(FlatSpace((pixels,), padding=1), problem.likelihood, settings, spectrum=spectrum)
 
 
-class Reference:
-    """The joint posterior of the field and of ln P at the knots, which is linear in ln k between them.
+class Sampler:
+    """NUTS on the field and on ln P at the knots, which is linear in ln k between them.
 
-    Modes that the data measure are sampled as they are and the others whitened, or NUTS meets a funnel.
-    That is a change of variables, and leaves the posterior as it is.
+    NUTS meets a funnel both in a mode that the data pin and that is scaled by its prior, and in one that
+    they leave free and that is not. So each mode is scaled by (1/P + I)^−½, for a guess I at its information,
+    and ln P by its rough covariance. These are changes of variables, and leave the posterior as it is.
     """
 
-    def __init__(self, model: str, pixels: int, knots: Array, learned: bool) -> None:
-        self.model, self.pixels, self.knots, self.learned = model, pixels, knots, learned
-        self.basis, self.wavenumber = fourier_basis(pixels)
-        log_k = np.log(self.wavenumber[1:])
-        self.hats = np.transpose([np.interp(log_k, np.log(knots), row) for row in np.eye(len(knots))])
-        self.centred = 1 / (1 + (self.wavenumber / 0.2) ** 4)
-        self.chain = jax.jit(self._chain, static_argnums=0)
+    def __init__(self, pixels: int, knots: tuple[float, ...]) -> None:
+        self.pixels, (self.basis, self.wavenumber) = pixels, fourier_basis(pixels)
+        self.noise, self.exposure = depth(pixels)
+        log_k, identity = np.log(knots), np.eye(len(knots))
+        self.hats = np.transpose([np.interp(np.log(self.wavenumber[1:]), log_k, row) for row in identity])
+        self.bend = np.diff(identity, 2, axis=0) / (SMOOTHNESS * (log_k[1] - log_k[0]) ** 1.5)
+        self.centre = np.log(true_power(np.array(knots), pixels))
+        begin, advance = hmc(potential_fn_gen=lambda given: lambda x: self.energy(x, given))
 
-    def log_std(self, parameters: Array, level: float) -> Array:
-        if not self.learned:
-            return jnp.log(true_power(self.wavenumber, self.pixels)) / 2
-        mean_std = NORMAL_MEAN_STD * level if self.model == "normal" else MEAN_STD
-        return jnp.r_[jnp.log(mean_std * self.pixels**0.5), self.hats @ parameters[self.pixels :] / 2]
+        def start(key: Array, given: dict) -> tuple:
+            first, second = jax.random.split(key)
+            place = jax.random.uniform(first, (pixels + len(knots),), minval=-1)
+            return begin(place, WARMUP, target_accept_prob=0.95, model_args=(given,), rng_key=second)
 
-    def sky(self, parameters: Array, level: float) -> Array:
-        scale = jnp.exp((1 - self.centred) * self.log_std(parameters, level))
-        field = self.basis @ (scale * parameters[: self.pixels])
-        return field if self.model == "normal" else level * jnp.exp(field)
+        def run(state: tuple, given: dict) -> tuple:
+            def step(state: tuple, _: None) -> tuple:
+                state = advance(state, model_args=(given,))
+                return state, (jnp.r_[self.model(state.z, given)[:2]], state.diverging)
 
-    def energy(self, parameters: Array, response: Array, data: Array, level: float) -> Array:
-        seen = response @ self.sky(parameters, level)
-        if self.model == "Poisson":
-            expected = EXPOSURE * seen + BACKGROUND
-            energy = jnp.sum(expected - data * jnp.log(expected))
+            return jax.lax.scan(step, state, length=DRAWS)
+
+        self.start, self.run = jax.jit(start), jax.jit(run)
+
+    def given(self, problem: Problem, learned: bool) -> dict:
+        """All that differs between problems of one size, which then share their compiled code."""
+        normal, level = problem.model == "normal", problem.likelihood.level()
+        if problem.model == "Poisson":
+            weight = np.sqrt(problem.data + 1)
         else:
-            energy = jnp.sum((seen - data) ** 2) / (2 * NOISE**2)
-        log_width = self.centred * self.log_std(parameters, level)
-        energy += jnp.sum((parameters[: self.pixels] * jnp.exp(-log_width)) ** 2 / 2 + log_width)
-        if not self.learned:
-            return energy
-        t, step = parameters[self.pixels :], np.log(self.knots[1] / self.knots[0])
-        bend = jnp.sum(jnp.diff(t, 2) ** 2) / (2 * SMOOTHNESS**2 * step**3)
-        return energy + bend + jnp.sum((ALPHA - 1) * t + Q * jnp.exp(-t))
+            weight = (1 if normal else np.maximum(problem.data, self.noise)) / self.noise
+        information = np.sum(((problem.used * weight)[:, None] * (problem.response @ self.basis)) ** 2, 0)
+        log_power = np.log(true_power(self.wavenumber, self.pixels))
+        share = (1 / (1 + np.exp(-log_power) / information))[1:]
+        precision = self.bend.T @ self.bend + (self.hats.T * share**2) @ self.hats / 2
+        if learned:
+            log_power[0] = np.log(self.pixels * (NORMAL_MEAN_STD * level if normal else MEAN_STD) ** 2)
+        flags = {"normal": normal, "poisson": problem.model == "Poisson", "learned": learned}
+        root = np.linalg.cholesky(np.linalg.inv(precision))
+        return flags | {
+            "data": problem.data,
+            "used": problem.used,
+            "level": level,
+            "information": information,
+            "log_power": log_power,
+            "root": root,
+        }
 
-    def _chain(self, draws: int, key: Array, response: Array, data: Array, level: float) -> tuple[Array, ...]:
-        first, second = jax.random.split(key)
-        start = jax.random.uniform(first, (self.pixels + self.learned * len(self.knots),), minval=-1)
-        begin, advance = hmc(lambda parameters: self.energy(parameters, response, data, level))
-        state = begin(
-            start, WARMUP, dense_mass=True, target_accept_prob=0.95, max_tree_depth=8, rng_key=second
+    def model(self, parameters: Array, given: dict) -> tuple[Array, Array, Array]:
+        """The sky, ln P at the knots, and their prior energy with the Jacobian's."""
+        scaled, white = parameters[: self.pixels], parameters[self.pixels :]
+        t, fixed = self.centre + given["root"] @ white, given["log_power"]
+        log_power = jnp.where(given["learned"], jnp.r_[fixed[0], self.hats @ t], fixed)
+        unmeasured = 1 / (1 + jnp.exp(log_power) * given["information"])
+        modes = jnp.fft.ifft(jnp.sqrt(jnp.exp(log_power) * unmeasured) * scaled, norm="ortho")
+        field = modes.real + modes.imag
+        hyperprior = jnp.sum((self.bend @ t) ** 2) / 2 + jnp.sum((ALPHA - 1) * t + Q * jnp.exp(-t))
+        prior = jnp.sum(unmeasured * scaled**2 - jnp.log(unmeasured)) / 2
+        prior += jnp.where(given["learned"], hyperprior, white @ white / 2)
+        return jnp.where(given["normal"], field, given["level"] * jnp.exp(field)), t, prior
+
+    def energy(self, parameters: Array, given: dict) -> Array:
+        sky, _, prior = self.model(parameters, given)
+        padded, data = jnp.pad(sky, len(PSF) // 2), given["data"]
+        seen = sum(weight * padded[i : i + self.pixels] for i, weight in enumerate(PSF))
+        expected = self.exposure * (abs(seen) + BACKGROUND)
+        misfit = jnp.where(
+            given["poisson"], expected - data * jnp.log(expected), (seen - data) ** 2 / (2 * self.noise**2)
         )
+        return prior + jnp.sum(given["used"] * misfit)
 
-        def step(state, _):
-            state = advance(state)
-            return state, (self.sky(state.z, level), state.z[self.pixels :], state.diverging)
+    def summary(self, problem: Problem, learned: bool) -> dict[str, Array]:
+        given = self.given(problem, learned)
+        keys = jax.random.split(jax.random.key(0), CHAINS)
+        states, rounds = [self.run(self.start(key, given), given)[0] for key in keys], []
+        for _ in range(MOST_ROUNDS):
+            states, drawn = zip(*(self.run(state, given) for state in states), strict=True)
+            rounds.append([np.array(part) for part in zip(*drawn, strict=True)])
+            draws, diverged = (np.concatenate(part, axis=1) for part in zip(*rounds, strict=True))
+            checks = {"r_hat": split_gelman_rubin(draws).max(), "draws": effective_sample_size(draws).min()}
+            if passes(checks):
+                break
+        skies = draws[..., : self.pixels]
+        return checks | {"diverged": diverged.mean(), "mean": skies.mean((0, 1)), "std": skies.std((0, 1))}
 
-        return tuple(x[WARMUP:] for x in jax.lax.scan(step, state, length=WARMUP + draws)[1])
 
-    def sample(self, problem: Problem, draws: int, seed: int) -> list[Array]:
-        """Skies, log spectra and divergences, each with the axes (chain, draw, ...)."""
-        given = problem.response, problem.data, problem.likelihood.level()
-        chains = [self.chain(draws, key, *given) for key in jax.random.split(jax.random.key(seed), CHAINS)]
-        return [np.array(part) for part in zip(*chains, strict=True)]
+sampler_for = cache(Sampler)
 
 
-def compare(
-    few: Posterior, many: Posterior, skies: Array, spectra: Array, diverged: Array
-) -> dict[str, float]:
-    mean, std = skies.mean(axis=(0, 1)), skies.std(axis=(0, 1))
-    drawn = np.concatenate([skies, spectra], axis=-1)
+def passes(checks: dict) -> bool:
+    return bool(checks.get("r_hat", 1) < WORST_R_HAT and checks.get("draws", np.inf) > LEAST_DRAWS)
+
+
+def wiener_filter(problem: Problem) -> dict[str, Array]:
+    """A normal sky of known spectrum needs only linear algebra."""
+    basis, wavenumber = fourier_basis(len(problem.data))
+    noise, _ = depth(len(basis))
+    response = problem.response[problem.used] / noise
+    covariance = np.linalg.inv(basis / true_power(wavenumber, len(basis)) @ basis.T + response.T @ response)
     return {
-        "mean": np.sqrt(np.mean(((few.mean - mean) / std) ** 2)),
-        "ratio": np.median(few.std / std),
-        "few": np.sqrt(np.mean((few.std / std - 1) ** 2)),
-        "many": np.sqrt(np.mean((many.std / std - 1) ** 2)),
-        "converged": few.converged,
-        "r_hat": split_gelman_rubin(drawn).max(),
-        "draws": effective_sample_size(drawn).min(),
-        "diverged": diverged.mean(),
+        "mean": covariance @ response.T @ problem.data[problem.used] / noise,
+        "std": np.diag(covariance) ** 0.5,
     }
 
 
-def row(results: list[dict[str, float]]) -> list[str]:
-    """Averages over the skies on which NUTS passed its checks, with their range in brackets."""
-    trusted = [each for each in results if each["r_hat"] < WORST_R_HAT and each["draws"] > LEAST_DRAWS]
-    counts = [f"{sum(each['converged'] for each in results)} of {len(results)}", str(len(trusted))]
-    if not trusted:
-        return counts
-    of = {name: np.array([each[name] for each in trusted]) for name in trusted[0]}
-    return [
-        *counts,
+def reference(problem: Problem, learned: bool, knots: Array, folder: Path | None) -> dict[str, Array]:
+    if problem.model == "normal" and not learned:
+        return wiener_filter(problem)
+    prior = [learned, ALPHA, Q, SMOOTHNESS, MEAN_STD, NORMAL_MEAN_STD, problem.likelihood.level()]
+    key = zlib.crc32(np.r_[problem.data, knots, prior].astype(np.float32).tobytes())
+    path = folder and folder / f"{problem.model}-{key:08x}.npz"
+    if path and path.exists():
+        return dict(np.load(path))
+    summary = sampler_for(len(problem.data), tuple(knots)).summary(problem, learned)
+    if path:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(path, **summary)
+    return summary
+
+
+def trial(model: str, learned: bool, pixels: int, seed: int, folder: Path | None) -> dict[str, float]:
+    problem = observe(model, pixels, np.random.default_rng([MODELS.index(model), pixels, seed]))
+    few, many = (solved(problem, learned, samples, seed) for samples in SAMPLES)
+    exact = reference(problem, learned, few.spectrum.wavenumber, folder)
+    return {name: float(exact[name]) for name in ("r_hat", "draws", "diverged") if name in exact} | {
+        "mean": np.sqrt(np.mean(((few.mean - exact["mean"]) / exact["std"]) ** 2)),
+        "ratio": np.median(few.std / exact["std"]),
+        "few": np.sqrt(np.mean((few.std / exact["std"] - 1) ** 2)),
+        "many": np.sqrt(np.mean((many.std / exact["std"] - 1) ** 2)),
+        "converged": few.converged,
+    }
+
+
+def cells(results: list[dict[str, float]]) -> list[str]:
+    """Averages over all skies, with their range in brackets. NUTS's checks are the worst."""
+    of = {name: np.array([each[name] for each in results]) for name in results[0]}
+    solver = [
+        f"{of['converged'].sum()} of {len(results)}",
         *(f"{x.mean():.2f} ({x.min():.2f} to {x.max():.2f})" for x in (of["mean"], of["ratio"])),
-        f"{of['few'].mean():.0%}",
-        f"{of['many'].mean():.0%}",
-        f"{of['r_hat'].max():.3f}",
-        f"{of['draws'].min():.0f}",
-        f"{of['diverged'].max():.1%}",
+        *(f"{of[name].mean():.0%}" for name in ("few", "many")),
     ]
+    if "r_hat" not in of:
+        return [*solver, "dense algebra", "", "", ""]
+    nuts = f"{of['r_hat'].max():.3f}", f"{of['draws'].min():.0f}", f"{of['diverged'].max():.1%}"
+    return [*solver, f"{sum(map(passes, results))} of {len(results)}", *nuts]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--pixels", type=int, default=64, choices=(32, 64, 128))
-    parser.add_argument("--skies", type=int, default=4, help="for each row")
-    parser.add_argument("--draws", type=int, default=700, help="in each chain")
+    parser.add_argument("--pixels", type=int, nargs="+", default=[32, 64, 128, 256])
+    parser.add_argument("--skies", type=int, default=2, help="of each size, for each row")
+    parser.add_argument("--seed", type=int, default=0, help="of the first sky")
+    parser.add_argument("--by-size", action="store_true", help="a row for each size")
+    parser.add_argument("--cache", type=Path, help="a folder that keeps NUTS's answers between runs")
     options, start = parser.parse_args(), time.process_time()
-    errors = [f"Std error, {samples} samples" for samples in SAMPLES]
-    solver, nuts = ["Mean, in σ", "Std ratio", *errors], ["R-hat", "ESS", "Divergent"]
-    columns = ["Model", "Spectrum", "Converged", "Compared", *solver, *nuts]
-    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|")
+    seeds, rows = range(options.seed, options.seed + options.skies), []
     for model, learned in itertools.product(MODELS, (False, True)):
-        reference, results = None, []
-        for seed in range(options.skies):
-            problem = observe(model, options.pixels, np.random.default_rng([MODELS.index(model), seed]))
-            few, many = (solved(problem, learned, samples, seed) for samples in SAMPLES)
-            reference = reference or Reference(model, options.pixels, few.spectrum.wavenumber, learned)
-            results.append(compare(few, many, *reference.sample(problem, options.draws, seed)))
-        print("| " + " | ".join([model, "learned" if learned else "known", *row(results)]) + " |", flush=True)
-    print(f"\n{time.process_time() - start:.0f} CPU seconds")
+        for sizes in [[size] for size in options.pixels] if options.by_size else [options.pixels]:
+            results = [trial(model, learned, *sky, options.cache) for sky in itertools.product(sizes, seeds)]
+            span = " to ".join(map(str, sorted({min(sizes), max(sizes)})))
+            rows.append([model, "learned" if learned else "known", span, *cells(results)])
+    errors = [f"Std error, {samples} samples" for samples in SAMPLES]
+    solver, nuts = (
+        ["Converged", "Mean, in σ", "Std ratio", *errors],
+        ["NUTS passed", "R-hat", "ESS", "Divergent"],
+    )
+    print_table(["Model", "Spectrum", "Pixels", *solver, *nuts], rows)
+    print(f"{time.process_time() - start:.0f} CPU seconds")
 
 
 if __name__ == "__main__":

@@ -15,10 +15,10 @@ TAIL_FROM = 6.0  # cycles across the sky: larger scales are free to flatten
 USUAL_SLOPE = -3.5  # of the tail, until bands are measured
 FLOOR = -4.0  # a steeper tail makes the field stiff, and the solves slow
 STEEPEST = -5.0  # the floor goes below this only as far as the measured slope does
-FLEE = 0.5
 CEILING = -3.0  # a flatter one lets noise grow into single-pixel spikes
 FLATTEST = -2.2  # at -2 the variance is in the smallest scales, however small the pixels are
-LEEWAY = 0.5  # of the ceiling over the expected slope: a ceiling at that slope would set its own votes
+LEEWAY = 0.5  # between a bound and the expected slope: a bound at that slope would set its own votes
+KNEE_FREEDOM = 2.0  # on σ before the tail: a spectrum must turn over there, and few modes say how
 STIFFNESS = 30.0  # of the floor and the ceiling, where no mode is measured
 SLOPE_VOTES = 100.0  # modes that give a band its full say on the tail's slope
 USUAL_VOTES = 25.0  # for the usual slope: about as sure as ± 1
@@ -77,6 +77,8 @@ class SpectrumModel:
             np.array(per_band(value, len(bands)), float)
             for value in (settings.alpha, settings.q, settings.smoothness)
         )
+        if settings.guards:
+            smoothness *= np.where(bands.cycles < TAIL_FROM * np.exp(bands.spacing / 2), KNEE_FREEDOM, 1)
         smoothness = np.maximum(smoothness, LEAST_SMOOTHNESS)[1:-1, None]  # the end bands have no bend
         self.bend = np.diff(self.slope, axis=0) / np.sqrt(bands.spacing) / smoothness
         self.tilt = 2.0 - space.dimensions
@@ -129,7 +131,7 @@ class SpectrumModel:
         trusted = information * share**8 if self.lognormal else information
         return Guards(
             expected=expected + self.tilt,
-            floor=min(np.clip(expected - FLEE, STEEPEST, FLOOR), expected) + self.tilt,
+            floor=min(np.clip(expected - LEEWAY, STEEPEST, FLOOR), expected) + self.tilt,
             ceiling=np.where(self.in_tail, np.clip(expected + LEEWAY, CEILING, FLATTEST) + self.tilt, np.inf),
             floor_stiffness=STIFFNESS / (1 + information),
             ceiling_stiffness=STIFFNESS / (1 + trusted),
