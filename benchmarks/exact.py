@@ -15,9 +15,9 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from markdown_table import print_table
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
-from markdown_table import print_table
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Likelihood
@@ -36,7 +36,7 @@ MODELS = ("normal", "log-normal", "Poisson")
 KNEE, SLOPE = 3.0, 2.5  # of the true spectrum, whose field has unit variance
 PSF = np.exp(-0.5 * np.arange(-4, 5) ** 2) / np.sqrt(2 * np.pi)
 # In a pixel of 256. Larger pixels gather more, so that each size has the same signal to noise in all. With
-# far less, a handful of modes is measured, spiky skies fit as well as smooth ones, and NUTS does not converge.
+# far less, a handful of modes is measured, spiky skies fit as well as smooth ones, and NUTS fails.
 NOISE, EXPOSURE, BACKGROUND = 0.5, 10.0, 0.1
 GAP = slice(20, 25)  # pixels without data
 ALPHA, Q, SMOOTHNESS = 1.1, 1e-4, 1.0  # a proper hyperprior, and a weak one
