@@ -50,10 +50,11 @@ def ambition(state: State, misfit: Misfit, by_image: float) -> float:
     So the annealing goes on while it pays, then passes what the residual image asks for, and β
     comes down to that from above. The second iteration's χ² is no guide: the Occam term has just set in.
     """
+    onwards = GROWTH**2 * state.weight_scale  # past the next leap, so that it still counts as annealing
     if len(state.history) < 2:
-        return max(by_image, GROWTH * state.weight_scale)
+        return max(by_image, onwards)
     if not state.history[-1].annealing:
         return max(by_image, SLIDE * state.best_goal)
     paying = misfit.chi2 / misfit.count < PAYING * state.history[-1].reduced_chi2
     aim = OVERSHOOT * by_image if by_image > state.weight_scale else by_image
-    return max(aim, GROWTH * state.weight_scale) if paying else aim
+    return max(aim, onwards) if paying else aim
