@@ -1,5 +1,6 @@
 """Finding point sources in the residual, and dropping those that the data stop supporting."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,14 +13,15 @@ from csi_imaging.free.spikes import cut_out, find_spikes, paste_in
 
 THRESHOLD = 5.0  # σ
 EARLY_THRESHOLD = 4.0  # while annealing: the field would swallow a source before it reached 5σ
+FEW, LOWEST_THRESHOLD = 2, 2.5  # with more sources than this it falls, down to this
 HYSTERESIS = 0.9  # of the threshold, for a source to stay: else one at the threshold comes and goes
-SIDELOBE = 0.5  # of the highest peak: a lower one may be its echo, and waits an iteration
+SIDELOBE = 0.3  # of the highest peak: a lower one may be its echo, and waits an iteration
 MOST_CANDIDATES = 2000
 
 # A resolved knot is no point. Widths are in units of the beam's standard deviation.
 WIDE, WIDE_SIGMAS = 0.3, 1.5  # it is this wide, and surely enough
 KNOT = 0.3  # or it sits on a bump of the diffuse sky that holds this share of its flux
-CLOSEST, COMPANION = 2.0, 0.1  # or it has a neighbour this near, with this share of its flux
+CLOSEST, COMPANION = 1.4, 0.1  # or it has a neighbour this near, with this share of its flux
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,11 @@ class Edit:
     """Indices of the former sources, which come first."""
     rejected: Array
     changed: bool
+
+
+def _early_threshold(sources: int) -> float:
+    """The more sources a sky has shown, the better the odds that a peak is one more."""
+    return math.sqrt(max(EARLY_THRESHOLD**2 - 2 * math.log(max(sources / FEW, 1)), LOWEST_THRESHOLD**2))
 
 
 class Detector:
@@ -66,7 +73,8 @@ class Detector:
         return self.shape.distances(positions, tried).min(axis=1, initial=np.inf) > self.closest
 
     def _judged(self, rejected: Array, annealing: bool) -> Edit:
-        points, threshold = self.here.points, EARLY_THRESHOLD if annealing else THRESHOLD
+        points = self.here.points
+        threshold = _early_threshold(len(points)) if annealing else THRESHOLD
         trial = points + self._candidates(threshold, rejected)
         if not len(trial):
             return Edit(self.here.field, points, np.arange(0), rejected, False)

@@ -9,6 +9,7 @@ from csi_imaging.free.state import State
 FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is lost at high dynamic range
 GROWTH = 6.0  # of β in an iteration
 INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
+COARSE = 0.1  # the residual image fixes β no better, and following it more closely would never end
 OVERSHOOT = 2.0  # of what the residual image asks for, while annealing
 SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
 PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
@@ -41,7 +42,8 @@ def scale_from_image(space: Space, scale: float, ceiling: float, gradient: Array
     chance = np.exp(2 * np.sqrt(3 / modes))  # two standard deviations of a ratio of such powers
     ratio = scale / ceiling * np.sum((mocks / size) ** 2) / len(mocks) / np.sum((gradient / size) ** 2)
     independent = INDEPENDENT / chance
-    return ceiling * float(np.interp(ratio, [0, independent / 2, independent], [0, independent / 2, 1]))
+    goal = ceiling * float(np.interp(ratio, [0, independent / 2, independent], [0, independent / 2, 1]))
+    return scale if goal < (1 - 2 * COARSE) * ceiling and abs(goal / scale - 1) < COARSE else goal
 
 
 def ambition(state: State, misfit: Misfit, by_image: float) -> float:
