@@ -25,10 +25,16 @@ class Subspace:
     images: Array
 
     def __add__(self, other: "Subspace") -> "Subspace":
-        """`other` must be conjugate to this one."""
         return Subspace(
             np.vstack([self.directions, other.directions]), np.vstack([self.images, other.images])
         )
+
+    def mended(self) -> "Subspace":
+        """Conjugate again after round-off, and without the directions that it has doubled."""
+        products = self.directions.astype(float) @ self.images.T
+        sizes, vectors = np.linalg.eigh(products + products.T)
+        mixing = (vectors[:, sizes > 1] / np.sqrt(sizes[sizes > 1] / 2)).T.astype(np.float32)
+        return Subspace(mixing @ self.directions, mixing @ self.images)
 
     def conjugated(self, vector: Array) -> Array:
         return vector - (self.images @ vector) @ self.directions
@@ -55,7 +61,7 @@ def conjugate_gradient(
     known: Subspace | None = None,
     recycle: bool = False,
 ) -> Solution:
-    """Solve A x = source, in single precision unless its directions are to be recycled.
+    """Solve A x = source in single precision.
 
     For a posterior precision A, the error (x − x*)† A (x − x*) is in squared standard deviations.
     It must fall under `absolute`, or under `relative` times x†Ax. Each step lowers it by a known
@@ -66,8 +72,7 @@ def conjugate_gradient(
     size = float(np.abs(source).max())
     if not 0 < size < np.inf:
         return Solution(np.zeros_like(source), size == 0, 0)
-    # Of order one, so that no product overflows. Directions that are reused must be conjugate for certain.
-    residual: Array = (source / size).astype(np.float64 if recycle else np.float32)
+    residual: Array = (source / size).astype(np.float32)  # of order one, so that no product overflows
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
     room = min(limit, max(KEPT_LEAST, KEPT_NUMBERS // len(residual)))
     store = np.empty((2, room if recycle else 0, len(residual)), residual.dtype)
@@ -130,4 +135,4 @@ def _extremes(krylov: Subspace, errors: list[float], lengths: list[float]) -> Su
     diagonal, below = (1 + np.append(beta, 0)) / alpha, -np.sqrt(beta / (alpha[:-1] * alpha[1:]))
     values, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))
     chosen = vectors[:, (values < SOFT) | (values > STIFF)].T
-    return Subspace(*((chosen @ rows).astype(np.float32) for rows in (krylov.directions, krylov.images)))
+    return Subspace(*(chosen.astype(np.float32) @ rows for rows in (krylov.directions, krylov.images)))

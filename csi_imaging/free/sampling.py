@@ -116,5 +116,5 @@ def _slow_directions(curvature: Curvature) -> Subspace | None:
     for source in sources:
         solution = curvature.solve(source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True)
         if solution.troublesome is not None:
-            known = solution.troublesome if known is None else known + solution.troublesome
+            known = (solution.troublesome if known is None else known + solution.troublesome).mended()
     return known
