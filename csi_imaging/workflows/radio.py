@@ -158,7 +158,7 @@ class _Plan:
             stated = stated.anchored_at(model) if fitted.reweightings else fitted
         residual = BeamImage.beside(fitted, self.weighting, model)
         beam = self.beam or residual.fitted_beam()
-        samples, predicted = checks.excerpt_with_model(array, model, w_term)
+        samples, predicted = checks.excerpt_with_model(fitted, model)
         checks.check_outside(array, samples, predicted)
         misfit = stated.misfit(model)
         details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}

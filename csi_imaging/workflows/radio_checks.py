@@ -24,12 +24,13 @@ _UNMEASURED = 0.3  # The share of the flux that the shortest baselines may miss 
 _HOLLOW, _LOPSIDED = 5.0, 1.3
 
 
-def excerpt_with_model(array: Interferometer, model: Array, w_term: bool) -> tuple[Samples, Array]:
-    """Part of the data of the pointing that sees most flux, and what the model predicts for them."""
+def excerpt_with_model(fitted: InterferometerLikelihood, model: Array) -> tuple[Samples, Array]:
+    """Some data of the pointing that sees most flux, under the fitted weights, and the model's values."""
+    array, w_term = fitted.array, fitted.anchor is not None
     index = int(np.argmax([np.abs(pointing.seen(model)).sum() for pointing in array.pointings]))
     samples = excerpt(array.observation, array.grid, _EXCERPT, array.pointings[index])
     predicted = array.predict(Batch(index, 0, samples), model, w_term, 1e-6) if len(samples) else np.zeros(0)
-    return samples, predicted
+    return replace(samples, weights=fitted.weights.of_excerpt(samples, predicted)), predicted
 
 
 def check_outside(array: Interferometer, samples: Samples, predicted: Array) -> None:

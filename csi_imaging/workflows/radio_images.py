@@ -94,7 +94,7 @@ class BeamImage:
         return {
             "residual": self._image(residual, "Residual"),
             "image": self._image(restored, "Restored image"),
-            "beam": Image(attenuation, "", "Primary beam", beam_card(False)),
+            "beam": Image(attenuation, "", "Primary beam", beam_card(False), on_show=self.array.has_beam),
             "predict-model": Image(model, "Jy/pixel", "Sky with band-limited point sources", on_show=False),
         }
 

@@ -17,6 +17,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.fourier import ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Residual, Spread, grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.metric import InterferometerMetric
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, looks_sound, reweigh
@@ -29,7 +30,9 @@ _MOST_REWEIGHTINGS = 4  # Samples near the outliers' threshold could change side
 # worth modelling, and the move of the sky that is worth a major cycle.
 _W_TERM_MATTERS = 1.0
 _ANCHOR_IS_STALE = 0.5
-_MAJOR_CYCLE_ACCURACY = 1e-7
+# In σ: what a major cycle's transforms may miss of the sky's visibilities, all of them together.
+_TRANSFORM_ERROR = 0.1
+_ROUGHEST = 1e-5
 # In weight · |V|² over its median. The short baselines of a resolved source stay well below this.
 _ABSURD = 1e6
 # The solver divides by χ², which rounding could take to zero for data without noise.
@@ -175,8 +178,10 @@ class InterferometerLikelihood(Likelihood):
         if anchor is None:
             residual, spread = grid_data(self.array, weights, spread=new)
         else:
-            exact = {} if new else {"accuracy": _MAJOR_CYCLE_ACCURACY}
-            residual, spread = grid_data(self.array, weights, sky=anchor, w_term=True, spread=new, **exact)
+            accuracy = ACCURACY if new else self._accuracy_for(anchor)
+            residual, spread = grid_data(
+                self.array, weights, sky=anchor, w_term=True, spread=new, accuracy=accuracy
+            )
         return replace(
             self,
             residual=residual,
@@ -186,6 +191,11 @@ class InterferometerLikelihood(Likelihood):
             reweightings=reweightings,
             _log=_Log() if new else replace(self._log),
         )
+
+    def _accuracy_for(self, sky: Array) -> float:
+        misfit = self.misfit(sky)
+        signal_to_noise = np.sqrt(max(self._norm(sky) * misfit.count / misfit.chi2, 1))
+        return float(np.clip(_TRANSFORM_ERROR / signal_to_noise, ACCURACY, _ROUGHEST))
 
     def revision(self) -> dict[str, Array]:
         scales = self.weights.scales

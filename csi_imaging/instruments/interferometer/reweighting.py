@@ -10,6 +10,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.visibilities import Window
 from csi_imaging.free.contracts import Misfit
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
+from csi_imaging.instruments.interferometer.samples import Samples
 
 # In σ² of a complex residual. Gaussian noise passes it once in 270,000 samples. Beyond it the weight
 # falls as (threshold/z²)², so a wild value adds less to χ² than a sound one.
@@ -44,6 +45,16 @@ class Reweighting:
             weights[run] *= self.scales.get(window, 1.0)
         inside = slice(*np.searchsorted(self.outliers, [batch.start, batch.start + len(weights)]))
         weights[self.outliers[inside] - batch.start] *= self.outlier_factors[inside]
+        return weights
+
+    def of_excerpt(self, samples: Samples, predicted: Array) -> Array:
+        """An excerpt's samples have no places in a pass, so its outliers are found anew."""
+        weights = samples.weights.copy()
+        for window, run in samples.runs:
+            weights[run] *= self.scales.get(window, 1.0)
+        if len(self.outliers) and len(samples):
+            wild, factors = _tame(weights * np.abs(samples.values - predicted) ** 2, 1.0)
+            weights[wild] *= factors
         return weights
 
 
