@@ -20,6 +20,8 @@ from csi_imaging.quantities import parse_degrees
 _CURE = "List one source a line as 'RA, DEC' in ICRS degrees or hh:mm:ss, dd:mm:ss, or name those columns"
 _DECORATION = re.compile(r"[^a-z0-9]|j?2000|icrs|deg(rees)?")
 _NO_SOURCE = re.compile(r"-*|[(\[]?(deg|h:m:s|d:m:s)[)\]]?")  # Blanks, rules and units under a header.
+# In a quoted cell a line break or # is part of a name. A stray quote in a comment opens no cell.
+_QUOTED_CELL = re.compile(r'(?P<comment>^ *#.*)|(?<![^\n,;\t|])"(?:[^"]|"")*+"(?![^\n,;\t|])', re.MULTILINE)
 _LONGEST_LINE = 100_000  # The csv module raises on a longer cell.
 _NAMES = {
     "icrs": ({"ra", "rightascension"}, {"dec", "de", "decl", "declination"}),
@@ -146,7 +148,9 @@ def _read_line(line: str, header: _Header | None) -> tuple[float, float] | None:
 
 
 def _from_text(path: Path) -> tuple[str, list[tuple[float, float]]]:
-    lines = [line[:_LONGEST_LINE] for line in read_text(path, "a list of sources, auto or none").split("\n")]
+    text = read_text(path, "a list of sources, auto or none")
+    text = _QUOTED_CELL.sub(lambda cell: cell["comment"] or re.sub(r"\n|(?<=\s)#", " ", cell[0]), text)
+    lines = [line[:_LONGEST_LINE] for line in text.split("\n")]
     header, degrees = _header(lines), []
     skipped = header.number if header else 0
     for number, line in enumerate(lines[skipped:], start=skipped + 1):

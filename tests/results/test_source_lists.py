@@ -10,6 +10,8 @@ LISTS = [
     "# the ra and dec of my sources\n82.5 -0.5\n150.25 40",
     "Name|RAJ2000|DEJ2000\n |deg|deg\n---|---|---\nA;B|82.5|-0.5\nC #2|150.25|40\nTotal|232.75|39.5",
     "82.5,-0.5\n150.25,40.0",
+    'name,ra,dec\n"two\nlines",82.5,-0.5\n"a ""quote"",\n# too",150.25,40',
+    '# ra,"dec\n82.5,-0.5\n# in degrees"\n150.25,40',
     "# my sources\n82.5   -0.5  # the bright one\n\n150.25 40\n",
     'name,flux,Dec,RA\nGéminga,1,-0.5,82.5\n"A, B",2,40,150.25\n,,,\n',
     "Sources of May\nRA (deg);DEC (deg)\n82,5;-0,5\n150,25;40,0",
