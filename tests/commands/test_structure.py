@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 
+import pytest
 from made_up import FIXTURES, ROOT
 
 import csi_imaging
@@ -64,22 +65,20 @@ def test_the_solver_knows_no_astronomy_and_nothing_unpickles():
             assert not libraries & {"astropy", "healpy", "finufft", "casacore"}, path
 
 
-def test_a_radio_run_imports_no_matplotlib(tmp_path):
-    words = [
-        "radio",
-        FIXTURES / "uvfits/obs.uvfits",
-        "--size",
-        "48",
-        "--max-iterations",
-        "1",
-        "-o",
-        tmp_path / "a",
-    ]
-    done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "csi_imaging", *words], capture_output=True, text=True
-    )
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["radio", FIXTURES / "uvfits/obs.uvfits", "--size", "48", "--primary-beam", "none"],
+        ["photons", FIXTURES / "events/events.fits", "--exposure", FIXTURES / "events/exposure.fits"],
+    ],
+    ids=["radio", "photons"],
+)
+def test_a_plain_run_waits_for_no_slow_import(words, tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "csi_imaging", *words, "--max-iterations", "1"]
+    done = subprocess.run([*command, "-o", tmp_path / "a"], capture_output=True, text=True)
     assert done.returncode == 3 and "PIL" in done.stderr
-    assert "matplotlib" not in done.stderr
+    slow = r"\| +(matplotlib|healpy|distributed|scipy\.(?:fft|interpolate|linalg|ndimage|sparse|special))\b"
+    assert set(re.findall(slow, done.stderr)) == set()
 
 
 def test_the_public_api_is_what_was_promised():
