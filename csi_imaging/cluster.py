@@ -44,6 +44,9 @@ class Cluster:
         """A job that holds the cluster does its own share of the work on the worker's one thread."""
         return Threads, ()
 
+    def at_once(self, jobs: int) -> int:
+        return 1
+
     def threads_each(self, jobs: int) -> int:
         return 1
 

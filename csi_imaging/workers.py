@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 # Each job in flight holds a batch of data, and reading cannot feed more of them.
-MOST_JOBS = 8
+_MOST_JOBS = 8
 
 
 class WorkersLost(InputError):
@@ -27,6 +27,9 @@ class Workers(Protocol):
     @property
     def remote(self) -> bool:
         """Jobs and their outcomes are copied between processes."""
+
+    def at_once(self, jobs: int) -> int:
+        """How many of so many jobs share one process's memory."""
 
     def threads_each(self, jobs: int) -> int:
         """The threads that each of so many jobs may use by itself."""
@@ -40,12 +43,14 @@ class Threads:
     count: int = 1
     remote = False
 
+    def at_once(self, jobs: int) -> int:
+        return max(1, min(self.count, jobs, _MOST_JOBS))
+
     def threads_each(self, jobs: int) -> int:
-        return max(1, self.count // max(1, min(jobs, MOST_JOBS)))
+        return self.count // self.at_once(jobs)
 
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-        width = min(self.count, len(items), MOST_JOBS)
-        if width <= 1:
+        if (width := self.at_once(len(items))) == 1:
             yield from map(job, items)
             return
         pool = ThreadPoolExecutor(width)

@@ -30,7 +30,8 @@ def excerpt_with_model(fitted: InterferometerLikelihood, model: Array) -> tuple[
     index = int(np.argmax([np.abs(pointing.seen(model)).sum() for pointing in array.pointings]))
     samples = excerpt(array.observation, array.grid, _EXCERPT, array.pointings[index])
     predicted = array.predict(Batch(index, 0, samples), model, w_term, 1e-6) if len(samples) else np.zeros(0)
-    return replace(samples, weights=fitted.weights.of_excerpt(samples, predicted)), predicted
+    weights = fitted.weights.of_excerpt(samples, predicted, fitted.residual.count // 2)
+    return replace(samples, weights=weights), predicted
 
 
 def check_outside(array: Interferometer, samples: Samples, predicted: Array) -> None:

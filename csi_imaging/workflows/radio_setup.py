@@ -61,9 +61,10 @@ def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel
         f"Grid: --size {size_word} --scale {format_angle(grid.scale)}, "
         f"{format_angle(max(grid.shape) * grid.scale, 3)} across, centred on {centre}"
     )
-    check_memory(grid.shape, bytes_a_pixel, announce=True)
+    check_memory(grid.shape, bytes_a_pixel)
     pattern_of = beams(aims)
     array = Interferometer(observation, grid, pointings_on(grid, aims, pattern_of), workers)
+    check_memory(grid.shape, bytes_a_pixel, workers.at_once(len(array.jobs)), announce=True)
     if array.has_beam:
         pattern = pattern_of(aims[0])
         kind = "from the image"

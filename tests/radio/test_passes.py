@@ -1,6 +1,7 @@
 """Passes over the data: what they keep, what they skip, and that threads change nothing."""
 
 import errno
+import re
 import tracemalloc
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 from radio_helpers import arrays, blob, fringes, interferometer, kept, noise, random_uvw
 
+from csi_imaging import InputError, dirty_image
 from csi_imaging.data import chunk_store, visibilities
 from csi_imaging.instruments.interferometer import array as array_module
 from csi_imaging.instruments.interferometer import reweighting
@@ -84,6 +86,17 @@ def test_an_excerpt_clears_only_data_that_a_whole_pass_would(fault):
     assert misfit.count / 2 * reweighting._LARGEST_EXCERPT > reweighting._EXCERPT
     assert looks_sound(array, stated, EMPTY, False, misfit, 1.0) == (fault is None)
     assert (reweigh(array, stated, EMPTY, False, NoiseModel(), 1.0) is stated) == (fault is None)
+
+
+def test_the_size_that_a_refusal_names_is_the_largest_that_fits(monkeypatch):
+    monkeypatch.setattr("csi_imaging.workflows.radio_memory.usable_memory", lambda: 430e6)
+    vis, scale = only_noise(100), "60arcsec"
+    with pytest.raises(InputError, match=r"there are 0\.4 GB") as refusal:
+        dirty_image(vis, size=1024, scale=scale)
+    size = int(re.search(r"--size (\d+)", refusal.value.cure)[1])
+    assert dirty_image(vis, size=size, scale=scale, w_term="off").images["dirty"].data.shape == (size, size)
+    with pytest.raises(InputError, match="of memory"):
+        dirty_image(vis, size=size + 32, scale=scale)
 
 
 def test_the_unseen_share_is_what_the_best_short_baseline_misses():

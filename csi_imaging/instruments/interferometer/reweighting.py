@@ -47,14 +47,15 @@ class Reweighting:
         weights[self.outliers[inside] - batch.start] *= self.outlier_factors[inside]
         return weights
 
-    def of_excerpt(self, samples: Samples, predicted: Array) -> Array:
-        """An excerpt's samples have no places in a pass, so its outliers are found anew."""
+    def of_excerpt(self, samples: Samples, predicted: Array, whole: int) -> Array:
+        """For some of `whole` samples. They have no places in a pass, so their worst are the outliers."""
         weights = samples.weights.copy()
         for window, run in samples.runs:
             weights[run] *= self.scales.get(window, 1.0)
         if len(self.outliers) and len(samples):
-            wild, factors = _tame(weights * np.abs(samples.values - predicted) ** 2, 1.0)
-            weights[wild] *= factors
+            power = weights * np.abs(samples.values - predicted) ** 2
+            threshold = np.quantile(power, 1 - len(self.outliers) / whole)
+            weights[power > threshold] *= (threshold / power[power > threshold]) ** 2
         return weights
 
 
