@@ -96,10 +96,13 @@ def conjugate_gradient(
             solution += along @ subspace.directions
             residual -= along @ subspace.images
             gained += float(along @ along)
+        goal = max(absolute / size**2, relative * (gained + gains.sum()))
+        if converged := recent <= goal and errors[-1] <= GUARD * goal:  # saves the last preconditioning
+            break
         smoothed = precondition(residual)
         if exact_part is not None:
             smoothed += exact_part(residual - apply(smoothed))
-        error, goal = float(residual @ smoothed), max(absolute / size**2, relative * (gained + gains.sum()))
+        error = float(residual @ smoothed)
         converged = error <= goal / GUARD or (recent <= goal and error <= GUARD * goal)
         if converged or count == limit:
             break

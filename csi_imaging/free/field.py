@@ -16,12 +16,13 @@ from csi_imaging.free.state import State
 NEWTON_STEPS, CG_LIMIT, HALVINGS = 6, 100, 20
 # Shares of a step's energy that its solve may miss. A loose solve can stall on a false pedestal,
 # so a tight one confirms it.
-ROUGH, LOOSE, TIGHT = 0.03, 0.01, 0.003
-ROUGH_TOLERANCE = 100.0  # times the final one, while the next iteration will change the weights anyway
+ROUGH, LOOSE, TIGHT = 0.1, 0.03, 0.003
+ROUGH_TOLERANCE = 600.0  # times the final one, while the next iteration will change the weights anyway
+ENOUGH = 0.5  # a step this much smaller than the largest ends a descent: the spectrum is yet to move
 LONGEST_STEP = 3.0  # e-folds of brightness
 # The exponential's own curvature has both signs. All of its positive part slows the large scales,
 # and none of it makes the steps overshoot.
-OWN_CURVATURE = 0.5
+OWN_CURVATURE = 0.25
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ def descend(
     energy: FieldEnergy, here: Location, tolerance: float, rough: bool, steps: int = NEWTON_STEPS
 ) -> Descent:
     """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
-    accuracy, applications = ROUGH if rough else LOOSE if steps > 1 else TIGHT, 0
+    accuracy, applications, largest = ROUGH if rough else LOOSE if steps > 1 else TIGHT, 0, 0.0
     for _ in range(steps):
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
@@ -127,6 +128,9 @@ def descend(
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
         if trials == HALVINGS or (rough and decrement < ROUGH_TOLERANCE * tolerance):
+            break
+        largest = max(largest, decrement)
+        if not small and trials == 1 and decrement < ENOUGH * largest:
             break
         if not rough:
             accuracy = TIGHT if small else LOOSE

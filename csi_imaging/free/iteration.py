@@ -25,7 +25,7 @@ from csi_imaging.free.traces import prior_variance, probe_traces
 # D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
 # a false pedestal in.
 DAMPING = 0.5
-PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.003, 0.05  # squared standard deviations a measured mode
+PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to

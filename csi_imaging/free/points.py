@@ -60,7 +60,7 @@ def point_jacobian(shape: PointShape, points: Points, movable: Array, pixels: in
 
 def home_pixels(shape: PointShape, positions: Array) -> Array:
     """The flat index of the pixel that holds each position."""
-    indices, weights, _ = shape.stencils(positions)
+    indices, weights, _ = shape.pictured().stencils(positions)
     return indices[np.arange(len(indices)), weights.argmax(axis=1)]
 
 

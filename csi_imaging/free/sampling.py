@@ -51,10 +51,11 @@ class Prober:
 
         def solve(i: int) -> tuple[Array, Array, bool, int]:
             source = curvature.random_source(self.white[i], noise[i], model.generator(POINTS, i))
-            missing = source - curvature.apply(starts[i])
+            missing = source - curvature.apply(starts[i].astype(np.float32))
             solution = curvature.solve(missing, absolute=tolerance, limit=CG_LIMIT)
             residual = starts[i] + solution.vector
-            seen = curvature.metric.apply((weight * curvature.sky_change(residual)).astype(np.float32))
+            change = weight * curvature.sky_change(residual.astype(np.float32))
+            seen = curvature.metric.apply(change.astype(np.float32))
             return residual, weight * (noise[i] - seen), solution.converged, solution.applications + 2
 
         residuals, mocks, converged, counts = map(
