@@ -10,7 +10,7 @@ from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.field import Location
 from csi_imaging.free.points import Points, PointSearch, point_image, sampled
 
-IMPROBABLE = 5.0  # σ of the field's prior
+IMPROBABLE = 4.0  # σ of the field's prior, which the spike itself has widened. It is then tested as a source
 SHARP = 2.5  # a spike's height over its height under a small blur: it is under 0.6 beams wide
 
 
