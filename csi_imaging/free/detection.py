@@ -84,6 +84,7 @@ class Detector:
         keep &= ~wide
         if not annealing:  # until then, a bump may be the source itself, swallowed before it was found
             keep &= (self._bumps(trial) < KNOT * trial.flux) | (~old & (sigmas > 2 * THRESHOLD))
+            keep &= sigmas * self._discount(trial) > threshold * HYSTERESIS
         keep &= old | (sigmas > SIDELOBE * sigmas.max(where=keep & ~old, initial=0))
         near = self.shape.distances(trial.positions, trial.positions) < self.closest
         np.fill_diagonal(near, False)
@@ -120,6 +121,18 @@ class Detector:
         sensitivity = self.curvature.root_weight * self.energy.likelihood.metric(sky).local(self.space)[0]
         precision = self.variance * (sensitivity / (self.curvature.sensitivity + 1e-300)) ** 2
         return points.flux * np.sqrt(self._at(points, precision))
+
+    def _discount(self, points: Points) -> Array:
+        """The factor on a significance for the heavy tail of a log-normal field.
+
+        To hold the flux, it need rise by ln(1 + x) and not x: as if it were x / ln(1 + x) times brighter.
+        """
+        if not self.energy.model.lognormal:
+            return np.ones(len(points))
+        homes = home_pixels(self.shape, points.positions)
+        area = (2 * np.pi * max(0.7 * self.beam, 1.0) ** 2) ** (self.space.dimensions / 2)
+        x = (points.flux / (area * self.here.diffuse.flat[homes])).clip(1e-6, 1e12)
+        return np.sqrt(self.curvature.local.point_response_ratio(homes, np.log(x / np.log1p(x))))
 
     def _wide(self, points: Points) -> Array:
         """A score test: blurring a source to the variance v takes flux × v k²/2 from each mode."""

@@ -12,6 +12,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.bands import Bands
 from csi_imaging.free.contracts import Space
+from csi_imaging.free.gaps import bridged
 
 TABLE_STEP = 0.25  # in ln g
 COARSE_LEVELS = 4  # of the table's amplitudes are merged where each one is dear
@@ -50,7 +51,9 @@ class LocalPosterior:
     @cached_property
     def variance(self) -> Array:
         """Of the field, at each pixel of the sky."""
-        return self.unmeasured(self.ladder.power * (self.space.wavenumber > 0))
+        variance = self.unmeasured(self.ladder.power * (self.space.wavenumber > 0))
+        gaps = self.ladder.log_amplitude < np.log(2 * _TINY)
+        return bridged(self.space, self.ladder.power, variance, gaps) if gaps.any() else variance
 
     @cached_property
     def mode_density(self) -> Array:
@@ -65,6 +68,17 @@ class LocalPosterior:
     def unmeasured(self, per_coefficient: Array, pixels: Array | None = None) -> Array:
         """Σ (1 − w) f(k) a pixel, for the modes' measured shares w: everywhere, or at these flat indices."""
         return self._image(1 / (1 + self._gain), per_coefficient, pixels)
+
+    def point_response_ratio(self, pixels: Array, brightening: Array) -> Array:
+        """The factor on `point_response` at these flat indices, were the field so many e-folds brighter."""
+        ladder = self.ladder
+        sums = np.bincount(self._column, self.space.multiplicity * ladder.response, self._gain.shape[1])
+        gain, rise = self._gain[self._level.flat[pixels]], np.exp(2 * brightening)[:, None]
+        after, before = (
+            1 / (1 + g) @ sums / self.space.domain_size + ladder.unmodelled_response
+            for g in (gain * rise, gain)
+        )
+        return after / (before + _TINY)
 
     def ring_moments(self) -> tuple[Array, Array]:
         """Σ w and Σ w² over each ring. The second is twice the Fisher information on its ln P."""

@@ -63,7 +63,7 @@ class Posterior:
     std: Array
     lower: Array
     upper: Array
-    """`lower` and `upper` are the 16th and 84th percentiles."""
+    """`lower` and `upper` are the 16th and 84th percentiles. An upper limit is never under `std`."""
     diffuse: Array
     """`mean` without the point sources."""
     fitted: Array

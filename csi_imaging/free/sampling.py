@@ -81,7 +81,9 @@ def draw_residuals(
     """
     model, bands = curvature.model, curvature.model.spectrum.bands
     known = _slow_directions(curvature)
-    shifts = None if spectral_covariance is None else _spectral_draws(model, spectral_covariance)
+    shifts = (
+        None if spectral_covariance is None else _spectral_draws(model, spectral_covariance, measured_modes)
+    )
 
     def draw(i: int) -> Solution:
         white = model.space.white(model.generator(PRIOR, i))
@@ -96,14 +98,15 @@ def draw_residuals(
     return (model.sample_map or model.pool.map)(draw, range(model.settings.samples))
 
 
-def _spectral_draws(model: Model, covariance: Array) -> Array:
-    """δt for each sample, centred so that the drawn powers average to the fitted one.
+def _spectral_draws(model: Model, covariance: Array, measured_modes: float) -> Array:
+    """δt for each sample, centred so that the drawn powers average to their posterior mean.
 
     Data bound a barely measured band from above only. Draws symmetric in ln P would raise its mean power.
+    The level of all bands is known from n modes, whose mean power is about exp(2/n) times the likeliest.
     """
     white = model.generator(SPECTRUM).standard_normal((model.settings.samples, len(covariance)))
     shifts = (white @ np.linalg.cholesky(covariance).T).clip(-LARGEST_SPECTRAL_DRAW, LARGEST_SPECTRAL_DRAW)
-    return shifts - np.log(np.exp(shifts).mean(axis=0))
+    return shifts - np.log(np.exp(shifts).mean(axis=0)) + min(2 / measured_modes, 1)
 
 
 def _slow_directions(curvature: Curvature) -> Subspace | None:

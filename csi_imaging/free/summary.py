@@ -45,7 +45,8 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     if model.lognormal:
         median, factor = diffuse * np.exp(-variance / 2), np.exp(np.sqrt(variance))
         std, samples = diffuse * np.sqrt(np.expm1(variance)), median * np.exp(residuals)
-        lower, upper = median / factor, median * factor
+        # At a fixed mean the 84th percentile falls once the variance passes 1, which no upper limit should.
+        lower, upper = median / factor, np.maximum(median * factor, std)
     else:
         std, samples = model.level * np.sqrt(variance), diffuse + curvature.slope * residuals
         lower, upper = diffuse - std, diffuse + std
