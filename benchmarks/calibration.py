@@ -4,9 +4,10 @@ import argparse
 import itertools
 import time
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from markdown_table import print_table
 from mock_skies import INSTRUMENTS, Mock
 
 from csi_imaging.arrays import Array
@@ -121,21 +122,16 @@ TABLES: list[dict[str, Callable[[Array], str]]] = [
 ]
 
 
-def print_table(
-    columns: dict[str, Callable[[Array], str]], groups: dict[tuple[str, str], list[Scores]]
-) -> None:
-    print("\n| Instrument | Skies | n | " + " | ".join(columns) + " |\n" + "|---" * (3 + len(columns)) + "|")
-    for labels, skies in groups.items():
-        cells = [*labels, str(len(skies))]
-        for name, statistic in columns.items():
-            values = np.concatenate([np.ravel(scores.get(name, [])) for scores in skies])
-            cells.append(statistic(values) if len(values) else "none")
-        print("| " + " | ".join(cells) + " |")
+def cells(columns: dict[str, Callable[[Array], str]], skies: list[Scores]) -> Iterator[str]:
+    yield str(len(skies))
+    for name, statistic in columns.items():
+        values = np.concatenate([np.ravel(scores.get(name, [])) for scores in skies])
+        yield statistic(values) if len(values) else "none"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--skies", type=int, default=50, help="for each instrument")
+    parser.add_argument("--skies", type=int, default=60, help="for each instrument")
     parser.add_argument("--instruments", nargs="+", choices=INSTRUMENTS, default=list(INSTRUMENTS))
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--by-level", action="store_true", help="a row for each signal-to-noise level too")
@@ -147,8 +143,9 @@ def main() -> None:
         label = f"slope {slope:g}" + (f", {level}" if options.by_level else "")
         groups[instrument, label].append(trial(instrument, slope, level, repeat, options.seed))
     for columns in TABLES:
-        print_table(columns, groups)
-    print(f"\n{time.process_time() - start:.0f} CPU seconds")
+        rows = [[*labels, *cells(columns, skies)] for labels, skies in groups.items()]
+        print_table(["Instrument", "Skies", "n", *columns], rows)
+    print(f"{time.process_time() - start:.0f} CPU seconds")
 
 
 if __name__ == "__main__":

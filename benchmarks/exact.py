@@ -20,6 +20,7 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
 
 from csi_imaging.arrays import Array
+from csi_imaging.free.bands import Bands
 from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.free.settings import Settings
@@ -35,11 +36,9 @@ jax.config.update("jax_enable_x64", True)
 MODELS = ("normal", "log-normal", "Poisson")
 KNEE, SLOPE = 3.0, 2.5  # of the true spectrum, whose field has unit variance
 PSF = np.exp(-0.5 * np.arange(-4, 5) ** 2) / np.sqrt(2 * np.pi)
-# In a pixel of 256. Larger pixels gather more, so that each size has the same signal to noise in all. With
-# far less, a handful of modes is measured, spiky skies fit as well as smooth ones, and NUTS fails.
-NOISE, EXPOSURE, BACKGROUND = 0.5, 10.0, 0.1
+NOISE, EXPOSURE, BACKGROUND = 0.5, 10.0, 1.0
 GAP = slice(20, 25)  # pixels without data
-ALPHA, Q, SMOOTHNESS = 1.1, 1e-4, 1.0  # a proper hyperprior, and a weak one
+ALPHA, SMOOTHNESS = 1.1, 1.0  # a proper hyperprior, and a weak one
 SAMPLES = Settings().samples, 256  # the second leaves little sampling noise
 CHAINS, WARMUP, DRAWS = 4, 250, 250
 WORST_R_HAT, LEAST_DRAWS = 1.02, 300  # the chains go on until every pixel and band passes these
@@ -63,9 +62,13 @@ def true_power(wavenumber: Array, pixels: int) -> Array:
     return shape(wavenumber) / shape(np.fft.fftfreq(pixels)).mean()
 
 
-def depth(pixels: int) -> tuple[float, float]:
-    """A pixel's noise and its exposure."""
-    return NOISE * (pixels / 256) ** 0.5, EXPOSURE * 256 / pixels
+def cutoffs(knots: Array, pixels: int) -> Array:
+    """q in each band. It centres the hyperprior on a random walk of unit variance, and is weak.
+
+    With one q for all bands, a log-normal posterior has a second peak at spectra that rise, which NUTS
+    seldom enters or leaves.
+    """
+    return (ALPHA - 1) * 3 / (np.pi * knots) ** 2 / pixels
 
 
 def fourier_basis(pixels: int) -> tuple[Array, Array]:
@@ -82,31 +85,31 @@ def observe(model: str, pixels: int, rng: np.random.Generator) -> Problem:
     used, psf = np.ones(pixels, bool), FlatBlur(PSF, (pixels,))
     used[GAP] = False
     seen = blur @ (field if model == "normal" else np.exp(field))
-    noise, exposure = depth(pixels)
     if model == "Poisson":
-        data = rng.poisson(exposure * (seen + BACKGROUND)).astype(float)
-        counted = Observation(data, np.full(pixels, exposure), exposure * BACKGROUND, psf, used)
+        data = rng.poisson(EXPOSURE * seen + BACKGROUND).astype(float)
+        counted = Observation(data, np.full(pixels, EXPOSURE), BACKGROUND, psf, used)
         likelihood = PoissonLikelihood([counted])
     else:
-        data = seen + noise * rng.standard_normal(pixels)
-        likelihood = MapLikelihood(data, noise, psf, used)
+        data = seen + NOISE * rng.standard_normal(pixels)
+        likelihood = MapLikelihood(data, NOISE, psf, used)
     return Problem(model, blur, data, used, likelihood)
 
 
 def solved(problem: Problem, learned: bool, samples: int, seed: int) -> Posterior:
     pixels = len(problem.data)
+    space = FlatSpace((pixels,), padding=1)
     settings = Settings(
         sky="normal" if problem.model == "normal" else "lognormal",
         guards=False,
         alpha=ALPHA,
-        q=Q,
+        q=cutoffs(Bands(space).wavenumber, pixels),
         smoothness=SMOOTHNESS,
         samples=samples,
         seed=seed,
         threads=1,
     )
     spectrum = None if learned else lambda wavenumber: true_power(wavenumber, pixels)
-    return solve(FlatSpace((pixels,), padding=1), problem.likelihood, settings, spectrum=spectrum)
+    return solve(space, problem.likelihood, settings, spectrum=spectrum)
 
 
 class Sampler:
@@ -119,7 +122,7 @@ class Sampler:
 
     def __init__(self, pixels: int, knots: tuple[float, ...]) -> None:
         self.pixels, (self.basis, self.wavenumber) = pixels, fourier_basis(pixels)
-        self.noise, self.exposure = depth(pixels)
+        self.q = cutoffs(np.array(knots), pixels)
         log_k, identity = np.log(knots), np.eye(len(knots))
         self.hats = np.transpose([np.interp(np.log(self.wavenumber[1:]), log_k, row) for row in identity])
         self.bend = np.diff(identity, 2, axis=0) / (SMOOTHNESS * (log_k[1] - log_k[0]) ** 1.5)
@@ -146,11 +149,15 @@ class Sampler:
         if problem.model == "Poisson":
             weight = np.sqrt(problem.data + 1)
         else:
-            weight = (1 if normal else np.maximum(problem.data, self.noise)) / self.noise
+            weight = (1 if normal else np.maximum(problem.data, NOISE)) / NOISE
         information = np.sum(((problem.used * weight)[:, None] * (problem.response @ self.basis)) ** 2, 0)
         log_power = np.log(true_power(self.wavenumber, self.pixels))
         share = (1 / (1 + np.exp(-log_power) / information))[1:]
-        precision = self.bend.T @ self.bend + (self.hats.T * share**2) @ self.hats / 2
+        precision = (
+            self.bend.T @ self.bend
+            + (self.hats.T * share**2) @ self.hats / 2
+            + (ALPHA - 1) * np.eye(len(self.q))
+        )
         if learned:
             log_power[0] = np.log(self.pixels * (NORMAL_MEAN_STD * level if normal else MEAN_STD) ** 2)
         flags = {"normal": normal, "poisson": problem.model == "Poisson", "learned": learned}
@@ -172,7 +179,7 @@ class Sampler:
         unmeasured = 1 / (1 + jnp.exp(log_power) * given["information"])
         modes = jnp.fft.ifft(jnp.sqrt(jnp.exp(log_power) * unmeasured) * scaled, norm="ortho")
         field = modes.real + modes.imag
-        hyperprior = jnp.sum((self.bend @ t) ** 2) / 2 + jnp.sum((ALPHA - 1) * t + Q * jnp.exp(-t))
+        hyperprior = jnp.sum((self.bend @ t) ** 2) / 2 + jnp.sum((ALPHA - 1) * t + self.q * jnp.exp(-t))
         prior = jnp.sum(unmeasured * scaled**2 - jnp.log(unmeasured)) / 2
         prior += jnp.where(given["learned"], hyperprior, white @ white / 2)
         return jnp.where(given["normal"], field, given["level"] * jnp.exp(field)), t, prior
@@ -181,9 +188,9 @@ class Sampler:
         sky, _, prior = self.model(parameters, given)
         padded, data = jnp.pad(sky, len(PSF) // 2), given["data"]
         seen = sum(weight * padded[i : i + self.pixels] for i, weight in enumerate(PSF))
-        expected = self.exposure * (abs(seen) + BACKGROUND)
+        expected = EXPOSURE * abs(seen) + BACKGROUND
         misfit = jnp.where(
-            given["poisson"], expected - data * jnp.log(expected), (seen - data) ** 2 / (2 * self.noise**2)
+            given["poisson"], expected - data * jnp.log(expected), (seen - data) ** 2 / (2 * NOISE**2)
         )
         return prior + jnp.sum(given["used"] * misfit)
 
@@ -212,11 +219,10 @@ def passes(checks: dict) -> bool:
 def wiener_filter(problem: Problem) -> dict[str, Array]:
     """A normal sky of known spectrum needs only linear algebra."""
     basis, wavenumber = fourier_basis(len(problem.data))
-    noise, _ = depth(len(basis))
-    response = problem.response[problem.used] / noise
+    response = problem.response[problem.used] / NOISE
     covariance = np.linalg.inv(basis / true_power(wavenumber, len(basis)) @ basis.T + response.T @ response)
     return {
-        "mean": covariance @ response.T @ problem.data[problem.used] / noise,
+        "mean": covariance @ response.T @ problem.data[problem.used] / NOISE,
         "std": np.diag(covariance) ** 0.5,
     }
 
@@ -224,8 +230,10 @@ def wiener_filter(problem: Problem) -> dict[str, Array]:
 def reference(problem: Problem, learned: bool, knots: Array, folder: Path | None) -> dict[str, Array]:
     if problem.model == "normal" and not learned:
         return wiener_filter(problem)
-    prior = [learned, ALPHA, Q, SMOOTHNESS, MEAN_STD, NORMAL_MEAN_STD, problem.likelihood.level()]
-    key = zlib.crc32(np.r_[problem.data, knots, prior].astype(np.float32).tobytes())
+    prior = [learned, ALPHA, SMOOTHNESS, MEAN_STD, NORMAL_MEAN_STD, problem.likelihood.level()]
+    key = zlib.crc32(
+        np.r_[problem.data, cutoffs(knots, len(problem.data)), prior].astype(np.float32).tobytes()
+    )
     path = folder and folder / f"{problem.model}-{key:08x}.npz"
     if path and path.exists():
         return dict(np.load(path))
