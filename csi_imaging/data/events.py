@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from astropy.coordinates import SkyCoord
 from astropy.time import Time
@@ -27,13 +28,18 @@ class Events:
     in_good_time: Array | None = None
 
 
+Chunks: TypeAlias = Callable[[], Iterable[Events]]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class EventList:
     name: str
     """For messages."""
     count: int
-    chunks: Callable[[], Iterable[Events]]
+    chunks: Chunks
     """Goes through the rows, as often as it is called."""
+    stretches: tuple[Chunks, ...] = ()
+    """Of a long file, the same rows in ranges, which another process can read for itself."""
     labels: Labels = field(default_factory=Labels)
     columns: tuple[str, ...] = ()
     """Which of `Events`' optional columns there are."""

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,8 @@ from csi_imaging.io.headers import (
 
 CHUNK = 500_000
 """Rows that are in memory at once."""
+STRETCH = 8
+"""Chunks that a cluster's worker takes at a time: it opens the file and returns an image for each stretch."""
 DITHER = 0.49
 """Whole pixel numbers are spread over their pixel, or a grid that is out of step would show stripes."""
 
@@ -61,17 +64,8 @@ def read_events(path: Path, hdus: fits.HDUList) -> EventList:
     if not count:
         raise InputError(f"{path} holds no events", "Give a list that has some")
     held = [layout.events(table.data, 0)] if count <= CHUNK else []
-
-    def chunks() -> Iterator[Events]:
-        if held:
-            yield from held
-            return
-        with open_fits(path) as again:
-            for start in range(0, count, CHUNK):
-                events = layout.events(again[place].data[start : start + CHUNK], start)
-                release(again[place].data)
-                yield events
-
+    stream, starts = partial(_streamed, path.absolute(), place, layout), range(0, count, CHUNK)
+    stretches = [partial(stream, starts[n : n + STRETCH]) for n in range(0, len(starts), STRETCH)]
     optional = {
         "galactic": layout.galactic,
         "energy": layout.energy,
@@ -81,7 +75,8 @@ def read_events(path: Path, hdus: fits.HDUList) -> EventList:
     return EventList(
         name=str(path),
         count=count,
-        chunks=chunks,
+        chunks=lambda: held or stream(starts),
+        stretches=() if held else tuple(stretches),
         labels=labels_of(hdus, table),
         columns=tuple(name for name, present in optional.items() if present),
         energy_limits=_energy_limits(table, layout.energy),
@@ -94,6 +89,14 @@ def read_events(path: Path, hdus: fits.HDUList) -> EventList:
         epoch=read_epoch(hdus, table),
         responses=read_responses(path, hdus, table, layout.frame),
     )
+
+
+def _streamed(path: Path, place: int, layout: "_Layout", starts: range) -> Iterator[Events]:
+    with open_fits(path) as hdus:
+        for start in starts:
+            events = layout.events(hdus[place].data[start : start + starts.step], start)
+            release(hdus[place].data)
+            yield events
 
 
 @dataclass(frozen=True)

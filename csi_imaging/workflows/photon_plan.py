@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from astropy import units as u
@@ -24,18 +24,16 @@ from csi_imaging.instruments.photons.grid import WIDEST, GridRequest, adapted, a
 from csi_imaging.instruments.photons.selection import Binned, Selection, Survey, binned, survey
 from csi_imaging.journal import note, warn
 from csi_imaging.quantities import parse_coordinates
+from csi_imaging.workers import ONE_THREAD
 from csi_imaging.workflows.map_inputs import check_frames
 from csi_imaging.workflows.photon_responses import FRAME_FLAG, Responses, psf_for
 from csi_imaging.workflows.photon_sources import EVERYTHING, Source, cut_in_energy, time_window
+from csi_imaging.workflows.run import Run
 
 COARSEST = 32
 """An exposure map with fewer pixels a side is a table to interpolate, not a grid to image on."""
 WORTH_KEEPING = 200_000
 """Events. A shorter list is binned again in less time than a checkpoint's file takes to write."""
-
-Pass: TypeAlias = Callable[[], Mapping[str, Array]]
-Keeper: TypeAlias = Callable[[str, Pass], Mapping[str, Array]]
-"""Gives what a pass over the events gives, or gave before the run was interrupted."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +52,11 @@ class Plan:
     """One observation, before there is a grid."""
 
     def __init__(
-        self, source: Source, responses: Responses, choices: Choices, number: int, keeper: Keeper | None
+        self, source: Source, responses: Responses, choices: Choices, number: int, within: Run | None
     ) -> None:
         self.responses, self.choices = responses, choices
-        self._number, self._keeper = number, keeper
+        self._number, self._cached = number, within.cached if within else None
+        self._workers = within.workers if within else ONE_THREAD
         self.run = _own_responses(source, responses)
         cut = cut_in_energy(source, choices.energy, self.run is not None)
         self.source, self.cut = cut.source, cut.energies
@@ -101,18 +100,22 @@ class Plan:
         return (good & window).duration / good.duration
 
     def _passed(self, key: str, make: Callable[[EventList], Survey | Binned]) -> Mapping[str, Array]:
+        """What a pass over the events gives, or gave before the run was interrupted."""
         events = self.source
         assert isinstance(events, EventList)
-        if self._keeper is None or events.count < WORTH_KEEPING:
+        if self._cached is None or events.count < WORTH_KEEPING:
             return make(events).to_arrays()
-        return self._keeper(f"{key}-{self._number}", lambda: make(events).to_arrays())
+        return self._cached(f"{key}-{self._number}", lambda: make(events).to_arrays())
 
     @cached_property
     def survey(self) -> Survey:
-        return Survey.from_arrays(self._passed("survey", lambda events: survey(events, self.selection)))
+        return Survey.from_arrays(
+            self._passed("survey", lambda events: survey(events, self.selection, self._workers))
+        )
 
     def binned_on(self, grid: FlatGeometry | HealpixGeometry) -> Binned:
-        return Binned.from_arrays(self._passed("counts", lambda events: binned(events, self.selection, grid)))
+        arrays = self._passed("counts", lambda events: binned(events, self.selection, grid, self._workers))
+        return Binned.from_arrays(arrays)
 
     @cached_property
     def energies(self) -> tuple[float, float]:

@@ -12,6 +12,7 @@ from csi_imaging.data.energy import EnergyBand
 from csi_imaging.data.labels import Image, Labels
 from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior
+from csi_imaging.free.settings import Settings
 from csi_imaging.instruments.photons.grid import GridRequest
 from csi_imaging.instruments.photons.likelihood import PoissonLikelihood
 from csi_imaging.instruments.photons.residual import significance
@@ -29,7 +30,7 @@ from csi_imaging.quantities import (
 from csi_imaging.workflows.map_grids import announce, check_size, geometry_of, grid_facts, smoother, solve_on
 from csi_imaging.workflows.map_inputs import Loader, MapLike, ValueOrMap, check_nside, parse_frame
 from csi_imaging.workflows.photon_observations import Assembly
-from csi_imaging.workflows.photon_plan import Choices, Keeper, Plan, choose_grid, usable
+from csi_imaging.workflows.photon_plan import Choices, Plan, choose_grid, usable
 from csi_imaging.workflows.photon_responses import Shelf
 from csi_imaging.workflows.photon_sources import common_band, load_sources, parse_energy
 from csi_imaging.workflows.run import Run, RunOptions
@@ -74,7 +75,7 @@ def image_photons(
     with Run("photons", arguments, options) as run:
         if run.settings.sky != "lognormal":
             raise InputError("Photon counts need a positive sky", "Leave out --sky, or use `csi-imaging map`")
-        plans, assembly = assemble(arguments, run.settings.samples, run.cached)
+        plans, assembly = assemble(arguments, run)
         likelihood = PoissonLikelihood(assembly.observations, smoother(assembly.grid))
         posterior = solve_on(run, assembly.grid, likelihood, [each.psf for each in assembly.observations])
         return run.result(
@@ -87,9 +88,7 @@ def image_photons(
         )
 
 
-def assemble(
-    arguments: dict[str, Any], samples: int = 16, keeper: Keeper | None = None
-) -> tuple[list[Plan], Assembly]:
+def assemble(arguments: dict[str, Any], run: Run | None = None) -> tuple[list[Plan], Assembly]:
     """Everything before the solver, from the arguments of `image_photons`."""
 
     def parsed(name: str, parser: Any, *more: Any) -> Any:
@@ -119,7 +118,7 @@ def assemble(
     ]
     plans = usable(
         [
-            Plan(source, shelf.responses(source, *own), choices, number, keeper)
+            Plan(source, shelf.responses(source, *own), choices, number, run)
             for number, (source, *own) in enumerate(zip(sources, *given, strict=True), start=1)
         ]
     )
@@ -129,7 +128,7 @@ def assemble(
         )
     band = common_band([plan.energies for plan in plans], choices.energy, choices.index)
     grid = choose_grid(plans, request, arguments.get("center"))
-    check_size(grid, samples, len(plans))
+    check_size(grid, (run.settings if run else Settings()).samples, len(plans))
     announce(grid)
     assembly = Assembly.of(plans, grid, band)
     dropped = "".join(f"; {count:,} {reason}" for reason, count in (+assembly.dropped).items())

@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from astropy.coordinates import SkyCoord
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.events import EventList, Events
+from csi_imaging.data.events import Chunks, EventList, Events
 from csi_imaging.data.geometry import FlatGeometry, HealpixGeometry, directions
 from csi_imaging.data.intervals import Intervals
+from csi_imaging.workers import ONE_THREAD, Outcome, Workers
 
 SURVEYED = 200_000
 """Events that are enough to choose a grid by."""
@@ -46,10 +48,15 @@ class Selection:
             )
 
 
-def _selected(
-    source: EventList, selection: Selection, dropped: Counter[str]
-) -> Iterator[tuple[Events, Array]]:
-    for events in source.chunks():
+def _passes(source: EventList, job: Callable[[Chunks], Outcome], workers: Workers) -> Iterator[Outcome]:
+    """The job's outcome for each range of rows. Not on threads, where astropy's WCS is not safe."""
+    if workers.remote and source.stretches:
+        return workers.map(job, source.stretches)
+    return map(job, [source.chunks])
+
+
+def _selected(chunks: Chunks, selection: Selection, dropped: Counter[str]) -> Iterator[tuple[Events, Array]]:
+    for events in chunks():
         kept = np.ones(len(events.places), bool)
         for reason, passed in selection.tests(events):
             dropped[reason] += int(np.sum(kept & ~passed))
@@ -79,10 +86,22 @@ class Binned:
         return cls(arrays["counts"], _tally_in(arrays))
 
 
-def binned(source: EventList, selection: Selection, grid: FlatGeometry | HealpixGeometry) -> Binned:
+def binned(
+    source: EventList,
+    selection: Selection,
+    grid: FlatGeometry | HealpixGeometry,
+    workers: Workers = ONE_THREAD,
+) -> Binned:
+    total = Binned(np.zeros(grid.shape), Counter())
+    for part in _passes(source, partial(_binned, selection, grid), workers):
+        total = Binned(total.counts + part.counts, total.dropped + part.dropped)
+    return total
+
+
+def _binned(selection: Selection, grid: FlatGeometry | HealpixGeometry, chunks: Chunks) -> Binned:
     counts, dropped = np.zeros(math.prod(grid.shape)), Counter[str]()
     galactic = grid.frame is not None and grid.frame.name == "galactic"
-    for events, kept in _selected(source, selection, dropped):
+    for events, kept in _selected(chunks, selection, dropped):
         places = events.galactic if galactic and events.galactic is not None else events.places
         pixels = grid.locate(places[kept]) if kept.any() else np.empty(0, int)
         dropped["off the grid"] += int(np.sum(pixels < 0))
@@ -110,10 +129,20 @@ class Survey:
         return cls(int(arrays["count"]), arrays["directions"], energies, _tally_in(arrays))
 
 
-def survey(source: EventList, selection: Selection) -> Survey:
+def survey(source: EventList, selection: Selection, workers: Workers = ONE_THREAD) -> Survey:
+    parts = list(_passes(source, partial(_surveyed, selection, 1 + source.count // SURVEYED), workers))
+    energies = [end for part in parts for end in part.energies or ()]
+    return Survey(
+        sum(part.count for part in parts),
+        np.concatenate([part.directions for part in parts]),
+        (min(energies), max(energies)) if energies else None,
+        sum((part.dropped for part in parts), Counter()),
+    )
+
+
+def _surveyed(selection: Selection, stride: int, chunks: Chunks) -> Survey:
     count, samples, energies, dropped = 0, [np.empty((0, 3))], [], Counter[str]()
-    stride = 1 + source.count // SURVEYED
-    for events, kept in _selected(source, selection, dropped):
+    for events, kept in _selected(chunks, selection, dropped):
         if not len(rows := np.flatnonzero(kept)):
             continue
         count += len(rows)
