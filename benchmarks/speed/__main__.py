@@ -21,7 +21,7 @@ import tables
 from cases import Case
 from tables import CLEAN, NIFTY, OURS
 
-# Of the three weightings, that with which WSClean comes nearest the truth. The part `weightings` shows it.
+# WSClean comes nearest the truth of the first two with it. The part `weightings` tries the others.
 WEIGHTING = {"nebula": "briggs 0", "galaxy": "briggs 0", "large": "briggs 0"}
 
 
