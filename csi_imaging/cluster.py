@@ -47,9 +47,6 @@ class Cluster:
     def at_once(self, jobs: int) -> int:
         return 1
 
-    def threads_each(self, jobs: int) -> int:
-        return 1
-
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         running: deque[Future] = deque()
         try:

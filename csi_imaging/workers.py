@@ -31,9 +31,6 @@ class Workers(Protocol):
     def at_once(self, jobs: int) -> int:
         """How many of so many jobs share one process's memory."""
 
-    def threads_each(self, jobs: int) -> int:
-        """The threads that each of so many jobs may use by itself."""
-
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         """In the items' order, so that sums do not depend on who was first. Few outcomes wait at a time."""
 
@@ -45,9 +42,6 @@ class Threads:
 
     def at_once(self, jobs: int) -> int:
         return max(1, min(self.count, jobs, _MOST_JOBS))
-
-    def threads_each(self, jobs: int) -> int:
-        return self.count // self.at_once(jobs)
 
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         if (width := self.at_once(len(items))) == 1:

@@ -15,6 +15,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Spectrum
 from csi_imaging.instruments.interferometer.likelihood import all_zero
 from csi_imaging.io.observations import Input, open_source, survey_sources
+from csi_imaging.io.row_selection import listing
 from csi_imaging.journal import note, warn
 from csi_imaging.products.result import Cube, Result
 from csi_imaging.quantities import parse_quantity
@@ -102,6 +103,8 @@ def image_planes(
         raise all_zero()
     if blank := len(planes) - len(results):
         warn(f"The cube has {count(blank, 'plane')} without any data, left blank (NaN).")
+    if unsettled := [index + 1 for index in sorted(results) if not results[index].converged]:
+        warn(f"Counted from 1, the planes that did not converge are: {listing(unsettled)}.")
     like = results[max(results)]
     return Cube(tuple(_recorded(run, results.get(i) or _blank(like, band)) for i, band in enumerate(bands)))
 

@@ -88,6 +88,11 @@ def test_an_excerpt_clears_only_data_that_a_whole_pass_would(fault):
     assert (reweigh(array, stated, EMPTY, False, NoiseModel(), 1.0) is stated) == (fault is None)
 
 
+def test_a_pointing_that_an_excerpt_misses_gets_no_batch():
+    array = interferometer(only_noise(100), SHAPE, SCALE)
+    assert list(array.batches_of(array.observation.excerpt(0))) == []
+
+
 def test_the_size_that_a_refusal_names_is_the_largest_that_fits(monkeypatch):
     monkeypatch.setattr("csi_imaging.workflows.radio_memory.usable_memory", lambda: 430e6)
     vis, scale = only_noise(100), "60arcsec"

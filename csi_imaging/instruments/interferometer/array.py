@@ -88,7 +88,8 @@ class Interferometer:
         """One for each pointing that has any of these chunks."""
         grouped: dict[int, list[Chunk]] = defaultdict(list)
         for chunk in chunks:
-            if (index := self._pointing_of.get((chunk.field, chunk.telescope))) is not None:
+            index = self._pointing_of.get((chunk.field, chunk.telescope))
+            if index is not None and len(chunk.uvw):  # An excerpt may have taken no row.
                 grouped[index].append(chunk)
         for index in list(grouped):
             samples = samples_of(grouped.pop(index), self.grid)
@@ -119,8 +120,8 @@ class Interferometer:
             cut.start + n // 2 - whole // 2
             for cut, n, whole in zip(part.region, part.shape, self.grid.shape, strict=True)
         )
-        scale, threads = self.grid.scale, self.workers.threads_each(len(self.jobs))
-        return Fourier(part.shape, scale, (-x * scale, y * scale), w_term, accuracy, threads)
+        scale = self.grid.scale
+        return Fourier(part.shape, scale, (-x * scale, y * scale), w_term, accuracy)
 
     def predict(self, batch: Batch, sky: Array, w_term: bool, accuracy: float = ACCURACY) -> Array:
         apparent = self.pointings[batch.pointing].seen(sky)

@@ -13,8 +13,6 @@ from csi_imaging.data.visibilities import LIGHT
 ACCURACY = 1e-8
 SINGLE_ACCURACY = 3e-6  # The best that single precision reaches, and only on the finer grid.
 _FEWEST_WGRIDDER_PIXELS = 32
-# Threads slow a transform of fewer points down.
-_POINTS_A_THREAD = 100_000
 # With more points than this for each pixel, a narrow kernel on a fine grid beats a small FFT.
 _CROWDED = 0.5
 
@@ -29,7 +27,6 @@ class Fourier:
     """(l, m) of the central pixel."""
     w_term: bool = False
     accuracy: float = ACCURACY
-    threads: int = 1
 
     @property
     def field_of_view(self) -> tuple[float, float]:
@@ -60,6 +57,12 @@ class Fourier:
         nufft.nu2u(points=points, coord=self._angles(uvw), forward=True, out=pixels, **tuning)
         return pixels.real.astype(float)
 
+    def amplitudes(self, uv: Array, sky: Array) -> Array:
+        """|`predict`| without a w-term, by direct sums: for a few points they beat an FFT."""
+        rows, columns = map(np.outer, self._angles(uv).T, map(np.arange, self.shape))
+        along_y = np.cos(rows) @ sky + 1j * (np.sin(rows) @ sky)
+        return np.abs(np.sum(along_y * np.exp(1j * columns), axis=1))
+
     def _angles(self, uvw: Array) -> Array:
         """(n, 2): the phase from one pixel to the next, along y and x."""
         return (uvw[1::-1] * (2 * np.pi * self.scale * np.array([[1], [-1]]))).T
@@ -69,11 +72,11 @@ class Fourier:
 
     def _tuning(self, uvw: Array, single: bool = False) -> dict[str, Any]:
         points, pixels = uvw.shape[1], self.shape[0] * self.shape[1]
-        # Left to itself, ducc picks the oversampling by the number of threads, and the result with it.
         oversampling = 2.0 if single or points > _CROWDED * pixels else 1.5
         return {
             "epsilon": self.accuracy,
-            "nthreads": max(1, min(self.threads, max(points, pixels // 4) // _POINTS_A_THREAD)),
+            # More would change the rounding, which the solver magnifies. Whole jobs run side by side instead.
+            "nthreads": 1,
             "sigma_min": oversampling - 0.02,
             "sigma_max": oversampling + 0.02,
         }

@@ -117,14 +117,8 @@ class InterferometerLikelihood(Likelihood):
         """What the best of the shortest baselines misses of the brightest pointing's flux."""
         skies = [pointing.seen(sky) for pointing in self.array.pointings]
         index = int(np.argmax([seen.sum() for seen in skies]))
-        seen, (u, v) = (
-            skies[index],
-            2 * np.pi * self.array.grid.scale * self.curvature.coverages[index].shortest,
-        )
-        rows, columns = np.outer(v, np.arange(seen.shape[0])), np.outer(-u, np.arange(seen.shape[1]))
-        along_y = np.cos(rows) @ seen + 1j * (np.sin(rows) @ seen)
-        amplitudes = np.abs(np.sum(along_y * np.exp(1j * columns), axis=1))
-        return float(max(1 - amplitudes.max() / seen.sum(), 0))
+        seen = self.array.fourier(index).amplitudes(self.curvature.coverages[index].shortest, skies[index])
+        return float(max(1 - seen.max() / skies[index].sum(), 0))
 
     def revised(self, fit: Fit) -> "InterferometerLikelihood":
         if self._needs_major_cycle(fit):

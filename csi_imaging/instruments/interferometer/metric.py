@@ -34,7 +34,7 @@ class InterferometerMetric(Metric):
         for index, coverage in enumerate(self.coverages):
             # Noise of random phase is the same noise about any centre. What its gridding leaks into the
             # holes of the uv plane must stay below the prior's precision, so it cannot be rougher.
-            fourier = replace(self.array.fourier(index, False, SINGLE_ACCURACY), offset=(0.0, 0.0), threads=1)
+            fourier = replace(self.array.fourier(index, False, SINGLE_ACCURACY), offset=(0.0, 0.0))
             noise, factor = coverage.noise(rng)
             self.array.pointings[index].add_to(total, factor * fourier.image(coverage.uv, noise))
         return total
