@@ -352,3 +352,12 @@ def test_the_critical_filters_step_solves_its_formula():
     np.testing.assert_allclose(
         np.exp(t) * (0.2 + dense.bands.modes / 2 + bend.T @ bend @ t), w / 2, atol=1e-2
     )
+
+
+@pytest.mark.parametrize("sky", ["normal", "lognormal"])
+def test_both_schemes_reach_one_fixed_point(sky):
+    settings = Settings(sky=sky, alpha=1.5, q=(8, 1, 0.3), tolerance=2e-4, max_iterations=400, **BARE)
+    ours, joint = (solve(SPACE, observed(sky), replace(settings, scheme=s)) for s in ("alternating", "joint"))
+    assert ours.converged and joint.converged and len(ours.history) < len(joint.history)
+    assert abs((joint.mean - ours.mean) / ours.std).max() < 0.02
+    np.testing.assert_allclose(joint.spectrum.power, ours.spectrum.power, rtol=0.02)
