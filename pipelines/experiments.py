@@ -148,11 +148,12 @@ def main(
     parser.add_argument("--folder", type=Path, default=Path(__file__).parent / "out", help="for the figure")
     parser.add_argument("--figure-only", action="store_true", help="skip the comparison")
     parser.add_argument("--max-iterations", type=int, default=PAPER.max_iterations, help="of each solver")
+    parser.add_argument("--samples", type=int, default=PAPER.samples, help="of each posterior")
     arguments = parser.parse_args()
-    if arguments.size < 16 or min(arguments.skies, arguments.max_iterations) < 1:
-        parser.error("give a size of 16 or more, and at least one sky and one iteration")
+    if arguments.size < 16 or arguments.samples < 2 or min(arguments.skies, arguments.max_iterations) < 1:
+        parser.error("give at least 16 pixels, two samples, one sky and one iteration")
     experiments = [make(arguments.size, seed) for seed in range(arguments.skies)]
-    limit = {"max_iterations": arguments.max_iterations}
+    limit = {"max_iterations": arguments.max_iterations, "samples": arguments.samples}
     experiments = [replace(each, settings=replace(each.settings, **limit)) for each in experiments]
     _save(draw(experiments[0]), arguments.folder / f"{name}.png")
     if not arguments.figure_only:

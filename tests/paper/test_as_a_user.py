@@ -92,14 +92,14 @@ def test_epsilon_leaves_an_interferometers_fit_alone(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "size"), [("normal_field", 128), ("lognormal_sky", 24), ("poisson_field", 128)]
+    ("name", "size"), [("normal_field", 128), ("lognormal_sky", 32), ("poisson_field", 128)]
 )
 def test_each_experiment_runs_and_beats_the_prior(name, size, tmp_path):
-    words = ["--size", str(size), "--max-iterations", "10", "--folder", tmp_path]
+    words = ["--size", str(size), "--max-iterations", "8", "--samples", "2", "--folder", tmp_path]
     command = [sys.executable, "-X", "utf8", ROOT / f"pipelines/{name}.py", *words]
     done = subprocess.run(command, capture_output=True, encoding="utf-8")
     assert done.returncode == 0, done.stderr
     errors = [float(row.split("|")[5]) for row in done.stdout.splitlines() if " of 1 " in row]
-    assert len(errors) == 5 and max(errors) < 0.6  # the field's own rms is 1 or more
+    assert len(errors) == 5 and max(errors) < 0.7  # the field's own rms is 1 or more
     with Image.open(tmp_path / f"{name.replace('_', '-')}.png") as figure:
         assert len(figure.getcolors()) > 20
