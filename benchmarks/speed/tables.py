@@ -109,7 +109,7 @@ def plot(parts: Mapping[str, Part], path: Path) -> None:
             cases[name.removeprefix("nifty-")] = {**part, **cases.get(name.removeprefix("nifty-"), {})}
     if not cases:
         return
-    figure = Figure(figsize=(3.1 * len(cases) + 0.4, 3.3), layout="constrained")
+    figure = Figure(figsize=(3.1 * len(cases) + 0.4, 3.6), layout="constrained")
     for axes, (name, entries) in zip(
         figure.subplots(1, len(cases), squeeze=False)[0], cases.items(), strict=True
     ):
@@ -127,6 +127,7 @@ def plot(parts: Mapping[str, Part], path: Path) -> None:
             axis.set_major_formatter(FormatStrFormatter("%g"))
             axis.set_minor_formatter(NullFormatter())
         axes.grid(color="#e4e7ec")
-        axes.legend(loc="upper left", fontsize="small")
     figure.axes[0].set_ylabel("Error, |model − truth| / |truth|")
+    keys = {line.get_label(): line for axes in figure.axes for line in axes.get_legend_handles_labels()[0]}
+    figure.legend(keys.values(), keys, loc="outside upper center", ncols=len(keys), frameon=False)
     figure.savefig(path, dpi=130, metadata={"Software": None})
