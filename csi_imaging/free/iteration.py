@@ -26,6 +26,9 @@ from csi_imaging.free.traces import prior_variance, probe_traces
 # a false pedestal in.
 DAMPING = 0.5
 PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode
+# A probe that is near enough no longer moves, so γ depends on the path. A tight tolerance must tighten the
+# probes too, but not beyond what single precision reaches.
+TIGHTEST_PROBES = 0.04
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
@@ -73,12 +76,13 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     energy = FieldEnergy.of(model, likelihood, state)
     before = energy.at(state.field, model.points(state.point_positions, state.point_flux))
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
-    settling = tolerance * min(1, tolerance / Settings.tolerance) * modes
+    tightness = min(1, tolerance / Settings.tolerance)
+    settling = tolerance * tightness * modes
     descent = descend(energy, before, settling, state.rough, SCHEMES[model.settings.scheme].newton_steps)
     here = descent.location
 
     curvature = energy.curvature(here)
-    accuracy = ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE
+    accuracy = ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE * max(tightness, TIGHTEST_PROBES)
     probing, variance = _probed(prober, curvature, state, accuracy * modes)
     measured = float(probing.measured.sum())
     following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
