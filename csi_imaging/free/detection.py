@@ -16,6 +16,7 @@ EARLY_THRESHOLD = 4.0  # while annealing: the field would swallow a source befor
 FEW, LOWEST_THRESHOLD = 2, 2.5  # with more sources than this it falls, down to this
 HYSTERESIS = 0.9  # of the threshold, for a source to stay: else one at the threshold comes and goes
 SIDELOBE = 0.3  # of the highest peak: a lower one may be its echo, and waits an iteration
+AROUND = 4.0  # beams over which the residual's own scatter is taken
 MOST_CANDIDATES = 2000
 
 # A resolved knot is no point. Widths are in units of the beam's standard deviation.
@@ -106,7 +107,12 @@ class Detector:
         score = np.divide(
             -self.here.sky_gradient, noise, np.zeros(noise.shape), where=self.curvature.sensitivity > 0
         )
-        peaks = self.space.peaks(score, score > threshold)
+        # Where the fit has not settled, or the model does not hold, the score scatters by more than 1.
+        space, size = self.space, abs(score).astype(np.float32)
+        scatter = space.crop(space.blur(space.extend(size, fade=False), AROUND * self.beam)) * np.sqrt(
+            np.pi / 2
+        )
+        peaks = space.peaks(score, score > threshold * np.maximum(scatter, 1))
         peaks = peaks[np.argsort(-score.flat[peaks])[:MOST_CANDIDATES]]
         positions = self.shape.positions(peaks)
         fresh = self._untried(positions, self.here.points, rejected)

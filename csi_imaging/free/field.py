@@ -16,8 +16,10 @@ from csi_imaging.free.state import State
 NEWTON_STEPS, CG_LIMIT, HALVINGS = 6, 100, 20
 # Shares of a step's energy that its solve may miss. A loose solve can stall on a false pedestal,
 # so a tight one confirms it.
-ROUGH, LOOSE, TIGHT = 0.1, 0.03, 0.003
-ROUGH_TOLERANCE = 600.0  # times the final one, while the next iteration will change the weights anyway
+LOOSE, TIGHT = 0.03, 0.003
+# Times the final tolerance, while the next iteration will change the weights anyway. A point source
+# that has not settled looks wide, and would be dropped.
+ROUGH, ROUGH_WITH_POINTS = 600.0, 100.0
 ENOUGH = 0.5  # a step this much smaller than the largest ends a descent: the spectrum is yet to move
 LONGEST_STEP = 3.0  # e-folds of brightness
 # The exponential's own curvature has both signs. All of its positive part slows the large scales,
@@ -116,7 +118,8 @@ def descend(
     energy: FieldEnergy, here: Location, tolerance: float, rough: bool, steps: int = NEWTON_STEPS
 ) -> Descent:
     """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
-    accuracy, applications, largest = ROUGH if rough else LOOSE if steps > 1 else TIGHT, 0, 0.0
+    accuracy, applications, largest = LOOSE if rough or steps > 1 else TIGHT, 0, 0.0
+    roughly = tolerance * (ROUGH_WITH_POINTS if len(here.points) else ROUGH)
     for _ in range(steps):
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
@@ -127,13 +130,11 @@ def descend(
         small = abs(decrement) < tolerance
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
-        if trials == HALVINGS or (rough and decrement < ROUGH_TOLERANCE * tolerance):
-            break
         largest = max(largest, decrement)
-        if not small and trials == 1 and decrement < ENOUGH * largest:
+        enough = decrement < roughly if rough else trials == 1 and tolerance < decrement < ENOUGH * largest
+        if enough or trials == HALVINGS:
             break
-        if not rough:
-            accuracy = TIGHT if small else LOOSE
+        accuracy = TIGHT if small else LOOSE
     return Descent(here, False, applications)
 
 
