@@ -107,5 +107,7 @@ class SphereSpace:
 
     def peaks(self, sky: Array, among: Array) -> Array:
         pixels = np.flatnonzero(among)
+        if not len(pixels):  # ducc0 0.36 refuses an empty array
+            return pixels
         beside = self._pixels.neighbors(pixels)  # -1 where a pixel has only seven
         return pixels[((sky[pixels, None] >= sky[beside]) | (beside < 0)).all(axis=1)]
