@@ -57,7 +57,7 @@ class Space(Protocol):
     def between(self, pixels: Array, factors: Array) -> Array | None:
         """Between these flat indices of the sky, the matrix of the operator that scales each coefficient.
 
-        None if it cannot be had exactly.
+        A row of indices gives a matrix. None if it cannot be had exactly.
         """
 
     def transfer(self, kernel: Array) -> Array:

@@ -1,18 +1,19 @@
 """The posterior precision D⁻¹ = Φ⁻¹ + S M S, as an operator on the field and the point sources."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.conjugate_gradient import Solution, Subspace, conjugate_gradient
-from csi_imaging.free.contracts import Metric
+from csi_imaging.free.contracts import Metric, PointShape
 from csi_imaging.free.hot_pixels import DenseSolve, HotPixels
 from csi_imaging.free.ladder import Ladder, LocalPosterior
 from csi_imaging.free.model import Model
-from csi_imaging.free.points import Points, home_pixels, point_jacobian
+from csi_imaging.free.points import Jacobian, Points, home_pixels
 from csi_imaging.free.preconditioner import Preconditioner
+from csi_imaging.free.trades import MIMICKED, Trades
 
 LOCATABLE = 5.0  # signal to noise under which a given source stays where it was put
 
@@ -59,18 +60,34 @@ class Curvature:
         self.guide = earlier if earlier and fits and earlier.field.suits(self.ladder) else self._guide(homes)
         hot = self.guide.hot
         self._dense = None if hot is None else DenseSolve(self.space, hot, self._weighted_slope, self._extra)
-        self._jacobian, self._point_variance = None, np.zeros(0, np.float32)
+        self._jacobian: Jacobian | None = None
+        self._trades: Trades | None = None
+        self.point_variance = np.zeros((0, 1 + self.space.dimensions), np.float32)
         if shape is not None:
-            square = (points.flux * self.sensitivity.flat[homes]) ** 2
-            movable = square * self.point_diagonal[0] > LOCATABLE**2
-            movable[points.given :] = True
-            precision = square[:, None] * self.guide.point_precision
-            precision[~movable, 1:] = 0
-            jacobian = point_jacobian(shape, points, movable, diffuse.size)
-            self._jacobian = (self.root_weight * jacobian).astype(np.float32)
-            self._transposed = self._jacobian.T
-            self._point_variance = (1 / (1 + precision.ravel())).astype(np.float32)
-        self._prior_precision = np.r_[1 / power, np.ones(len(self._point_variance))].astype(np.float32)
+            self._take_in(shape, points, homes)
+        self._prior_precision = np.r_[1 / power, np.ones(self.point_variance.size)].astype(np.float32)
+
+    def _take_in(self, shape: PointShape, points: Points, homes: Array) -> None:
+        square = (points.flux * self.sensitivity.flat[homes]) ** 2
+        alone, precision = square * self.point_diagonal[0], square[:, None] * self.guide.point_precision
+        movable = alone > LOCATABLE**2
+        movable[points.given :] = True
+        precision[~movable, 1:] = 0
+        self.point_variance = (1 / (1 + precision)).astype(np.float32)
+        jacobian = Jacobian.of(shape, points, movable)
+        self._jacobian = replace(jacobian, columns=self.root_weight * jacobian.columns)
+        mimicked = np.flatnonzero(alone * self.point_variance[:, 0] > MIMICKED)
+        if len(mimicked):
+            self._trades = Trades.of(
+                self.space,
+                self.metric,
+                shape,
+                points,
+                mimicked,
+                self._jacobian,
+                self._weighted_slope,
+                self.power,
+            )
 
     def _guide(self, homes: Array) -> Guide:
         """What the field can mimic of a source is less certain than the metric's diagonal says."""
@@ -111,7 +128,7 @@ class Curvature:
         """To first order."""
         change = self.slope * self.field_pixels(vector)
         if self._jacobian is not None:
-            change += (self._jacobian @ vector[len(self.power) :]).reshape(change.shape) / self.root_weight
+            self._jacobian.add_to(change, self.split(vector)[1] / self.root_weight)
         return change
 
     def pull_back(self, image: Array, on_field: Array | float = 0.0) -> Array:
@@ -119,30 +136,31 @@ class Curvature:
         field = self.space.analyse(self.space.embed(self.slope * image + on_field))
         if self._jacobian is None:
             return field
-        return np.r_[field, self._transposed @ image.reshape(-1) / self.root_weight]
+        return np.r_[field, self._jacobian.adjoint(image).ravel() / self.root_weight]
 
     def apply(self, vector: Array) -> Array:
         """The hot loop: `pull_back` of the metric of `sky_change`, in single precision."""
         space, pixels = self.space, self.field_pixels(vector)
         change = self._weighted_slope * pixels
         if self._jacobian is not None:
-            change += (self._jacobian @ vector[len(self.power) :]).reshape(space.shape)
+            self._jacobian.add_to(change, self.split(vector)[1])
         seen = self.metric.apply(change)
         image = self._weighted_slope * seen
         if self._extra is not None:
             image += self._extra * pixels
         result = space.analyse(space.embed(image))
         if self._jacobian is not None:
-            result = np.concatenate([result, self._transposed @ seen.reshape(-1)])
+            result = np.concatenate([result, self._jacobian.adjoint(seen).ravel()])
         result += self._prior_precision * vector
         return result
 
     def precondition(self, residual: Array) -> Array:
         field, sources = self.split(residual)
-        smoothed = self.guide.field(field)
-        return (
-            np.concatenate([smoothed, self._point_variance * sources.ravel()]) if len(sources) else smoothed
-        )
+        smoothed, steps = self.guide.field(field), self.point_variance * sources
+        if self._trades is not None:
+            following, steps[self._trades.sources] = self._trades(field, sources)
+            smoothed += following
+        return np.concatenate([smoothed, steps.ravel()]) if len(sources) else smoothed
 
     def solve(
         self,
@@ -168,5 +186,5 @@ class Curvature:
 
     def random_source(self, white: Array, noise: Array, rng: np.random.Generator) -> Array:
         """Φ⁻¹ξ + n for ξ = √Φ white. Its covariance is this operator if that of `noise` is the metric."""
-        prior = np.r_[white / np.sqrt(self.power), rng.standard_normal(len(self._point_variance))]
+        prior = np.r_[white / np.sqrt(self.power), rng.standard_normal(self.point_variance.size)]
         return prior + self.pull_back(self.root_weight * noise)

@@ -13,7 +13,7 @@ from csi_imaging.free.model import Model
 from csi_imaging.free.points import Points
 from csi_imaging.free.state import State
 
-NEWTON_STEPS, CG_LIMIT, HALVINGS = 6, 100, 20
+NEWTON_STEPS, CG_LIMIT, HALVINGS = 15, 100, 20
 # Shares of a step's energy that its solve may miss. A loose solve can stall on a false pedestal,
 # so a tight one confirms it.
 LOOSE, TIGHT = 0.03, 0.003

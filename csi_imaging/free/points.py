@@ -1,15 +1,11 @@
 """Point sources: a flux and a position each, fitted together with the field."""
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import PointShape
-
-if TYPE_CHECKING:
-    from scipy import sparse
 
 
 @dataclass(frozen=True)
@@ -46,16 +42,29 @@ class Points:
         return -float(np.log(self.flux[: self.given]).sum())
 
 
-def point_jacobian(shape: PointShape, points: Points, movable: Array, pixels: int) -> "sparse.csc_array":
-    """The sky's derivatives by each source's relative flux and then its offsets, source by source."""
-    from scipy import sparse  # slow to import, and many skies have no point source
+@dataclass(frozen=True)
+class Jacobian:
+    """An image's derivatives by a few parameters of each source, which reach only that source's pixels."""
 
-    indices, weights, slopes = shape.stencils(points.positions)
-    columns = np.concatenate([weights[:, None], movable[:, None, None] * slopes], axis=1)
-    columns *= points.flux[:, None, None]
-    count, width = columns.shape[0] * columns.shape[1], columns.shape[2]
-    rows = np.broadcast_to(indices[:, None], columns.shape)
-    return sparse.csc_array((columns.ravel(), rows.ravel(), width * np.arange(count + 1)), (pixels, count))
+    pixels: Array
+    """(sources, m) flat indices."""
+    columns: Array
+    """(sources, parameters, m)."""
+
+    @classmethod
+    def of(cls, shape: PointShape, points: Points, movable: Array) -> "Jacobian":
+        """Of the sky, by each source's relative flux and then its offsets."""
+        indices, weights, slopes = shape.stencils(points.positions)
+        columns = np.concatenate([weights[:, None], movable[:, None, None] * slopes], axis=1)
+        return cls(indices, columns * points.flux[:, None, None])
+
+    def add_to(self, image: Array, steps: Array) -> None:
+        """`image` must be contiguous."""
+        change = (steps[:, None] @ self.columns).astype(image.dtype)
+        np.add.at(image.reshape(-1), self.pixels.ravel(), change.ravel())
+
+    def adjoint(self, image: Array) -> Array:
+        return (self.columns @ image.flat[self.pixels][..., None])[..., 0].astype(image.dtype)
 
 
 def home_pixels(shape: PointShape, positions: Array) -> Array:

@@ -112,7 +112,7 @@ def _spectral_draws(model: Model, covariance: Array, measured_modes: float) -> A
 def _slow_directions(curvature: Curvature) -> Subspace | None:
     """What a loose solve would leave out: the total flux, and each source's trade with the sky beneath it."""
     sources = [curvature.pull_back(np.ones(curvature.space.shape))]
-    variance = curvature.split(curvature.precondition(np.ones(len(sources[0]), np.float32)))[1][:, 0]
+    variance = curvature.point_variance[:, 0]
     for first in range(min(len(variance), FLUX_SOLVES)):
         sources.append(np.zeros(len(sources[0])))
         curvature.split(sources[-1])[1][first::FLUX_SOLVES, 0] = variance[first::FLUX_SOLVES] ** -0.5

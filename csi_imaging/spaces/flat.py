@@ -121,7 +121,9 @@ class FlatSpace:
 
     def between(self, pixels: Array, factors: Array) -> Array:
         kernel = self._pixels(factors[::2].reshape(self._half_plane).astype(complex)) / self.domain_size
-        return kernel[tuple(place[:, None] - place for place in np.unravel_index(pixels, self.shape))]
+        return kernel[
+            tuple(place[..., None] - place[..., None, :] for place in np.unravel_index(pixels, self.shape))
+        ]
 
     def transfer(self, kernel: Array) -> Array:
         """`kernel` is an image of any size, centred on the index n // 2 of each axis."""
