@@ -31,7 +31,7 @@ _PATIENCE = 5  # Seconds for a scheduler to answer.
 _QUEUED = 2  # Jobs for each worker's thread, so that none waits for the next.
 
 # The sphere's samples carry one of these to the workers, and ducc0 does not say how to copy it.
-copyreg.pickle(Healpix_Base, lambda grid: (Healpix_Base, (grid.nside(), grid.scheme())))
+copyreg.pickle(Healpix_Base, lambda grid: (Healpix_Base, (grid.nside(), "RING")))
 
 
 class Cluster:

@@ -20,7 +20,9 @@ LOOSE, TIGHT = 0.03, 0.003
 # Times the final tolerance, while the next iteration will change the weights anyway. A point source
 # that has not settled looks wide, and would be dropped.
 ROUGH, ROUGH_WITH_POINTS = 600.0, 100.0
-ENOUGH = 0.5  # a step this much smaller than the largest ends a descent: the spectrum is yet to move
+# Likewise at the data's full weight. With the Occam term held fixed, the faint sky may have two
+# minima, and a descent that ran to its end would swing between them.
+NEAR = 30.0
 LONGEST_STEP = 3.0  # e-folds of brightness
 # The exponential's own curvature has both signs. All of its positive part slows the large scales,
 # and none of it makes the steps overshoot.
@@ -118,8 +120,8 @@ def descend(
     energy: FieldEnergy, here: Location, tolerance: float, rough: bool, steps: int = NEWTON_STEPS
 ) -> Descent:
     """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
-    accuracy, applications, largest = LOOSE if rough or steps > 1 else TIGHT, 0, 0.0
-    roughly = tolerance * (ROUGH_WITH_POINTS if len(here.points) else ROUGH)
+    accuracy, applications = LOOSE if rough or steps > 1 else TIGHT, 0
+    enough = (ROUGH_WITH_POINTS if len(here.points) else ROUGH) if rough else NEAR
     for _ in range(steps):
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
@@ -130,9 +132,7 @@ def descend(
         small = abs(decrement) < tolerance
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
-        largest = max(largest, decrement)
-        enough = decrement < roughly if rough else trials == 1 and tolerance < decrement < ENOUGH * largest
-        if enough or trials == HALVINGS:
+        if trials == HALVINGS or (decrement < enough * tolerance and (rough or not small)):
             break
         accuracy = TIGHT if small else LOOSE
     return Descent(here, False, applications)

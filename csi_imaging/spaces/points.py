@@ -91,6 +91,10 @@ class BinnedPoints(GridPoints):
         super().__init__(shape)
         self.interpolates = psf_sigma_pixels >= 1
 
+    def pictured(self) -> GridPoints:
+        """Where the data tell single pixels apart, any other shape would contradict them."""
+        return super().pictured() if self.interpolates else self
+
     def profile(self, offsets: Array) -> Array:
         d = abs(offsets)
         if self.interpolates:
