@@ -132,7 +132,7 @@ def descend(
         small = abs(decrement) < tolerance
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
-        if trials == HALVINGS or (decrement < enough * tolerance and (rough or not small)):
+        if trials == HALVINGS or (decrement < enough * tolerance and (rough or (trials == 1 and not small))):
             break
         accuracy = TIGHT if small else LOOSE
     return Descent(here, False, applications)
@@ -149,13 +149,14 @@ def _line_search(
     model, space = energy.model, energy.model.space
     field_step, point_step = curvature.split(step)
     pixels, measured = space.synthesise(field_step), curvature.guide.field.measured
-    length = LONGEST_STEP / max(LONGEST_STEP, abs(space.crop(pixels)).max()) if model.lognormal else 1.0
-    round_off = 1e-12 * abs(here.value) + 1e-9
+    length, round_off = 1.0, 1e-12 * abs(here.value) + 1e-9
     for trials in range(1, HALVINGS):
         field = here.field + length * field_step
         if model.lognormal:
-            linear = np.maximum(length * pixels, -0.5)
-            field += space.analyse(measured * (np.log1p(linear) - linear))
+            straight = length * pixels
+            linear = np.maximum(straight, -0.5)
+            bent = straight + measured * (np.log1p(linear) - linear)
+            field += space.analyse(bent.clip(-LONGEST_STEP, LONGEST_STEP) - straight)
         points = here.points
         if model.search is not None and len(points):
             points = points.moved(model.search.shape, length * point_step)
