@@ -131,3 +131,9 @@ def test_wsclean_predicts_our_visibilities_from_our_model(tmp_path, points, name
     ours = Fourier((64, 64), np.radians(0.5 / 3600)).predict(uvw, result.posterior.fitted)
     assert np.abs(theirs - ours).max() < 1e-3 * np.abs(ours).max()
     assert np.linalg.norm(theirs - data) < 0.1 * np.linalg.norm(data)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_channel_with_little_signal_converges(real_data, seed):
+    options = {"channels": "2:3", "size": 64, "scale": "0.5arcsec", "samples": 2, "max_iterations": 50}
+    assert image_visibilities(one(real_data, "sma-dmtau/*.fits"), seed=seed, threads=1, **options).converged

@@ -149,3 +149,24 @@ def test_a_bright_sharp_source_is_solved_right_and_in_few_steps(monkeypatch):
     monkeypatch.setattr(Linear, "between", Metric.between)
     unaided = Curvature(model, likelihood, 1.0, power, sky, none).solve(source, absolute=0.01, limit=300)
     assert solution.applications < unaided.applications / 3
+
+
+def test_sources_on_a_bright_sky_are_solved_right_and_in_few_steps(monkeypatch):
+    shape, rng = (32, 32), np.random.default_rng(0)
+    space, (y, x) = FlatSpace(shape), np.indices(shape).reshape(2, -1)
+    blur = np.exp(-((y[:, None] - y) ** 2 + (x[:, None] - x) ** 2) / 8)
+    likelihood = Linear(blur, blur.sum(axis=1), 0.1, shape)
+    likelihood.sensitivity = 1.0
+    likelihood.response = lambda space: space.transfer(likelihood.normal[16 * 32 + 16].reshape(shape)).clip(0)
+    model = model_of(space, likelihood, PointSearch(BandLimitedPoints(shape)))
+    places = np.array([(y, x) for y in (5.2, 15.7, 26.1) for x in (4.6, 16.3, 27.4)])
+    arguments = model.power(model.spectrum.initial()), np.ones(shape), Points(places, np.full(9, 30.0))
+    curvature = Curvature(model, likelihood, 1.0, *arguments)
+    source = curvature.random_source(space.white(rng), likelihood.draw(rng), rng)
+    matrix = matrix_of(curvature.apply, len(source))
+    solution = curvature.solve(source, absolute=0.1, limit=300)
+    error = solution.vector - np.linalg.solve(matrix, source)
+    assert error @ matrix @ error < 1
+    monkeypatch.setattr(Linear, "between", Metric.between)
+    unaided = Curvature(model, likelihood, 1.0, *arguments).solve(source, absolute=0.1, limit=300)
+    assert solution.applications < 0.7 * unaided.applications
