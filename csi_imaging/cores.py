@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from ducc0 import misc
 
-_PIXELS_A_THREAD = 60_000  # with fewer, waking a thread costs more than it saves
+_PIXELS_A_THREAD = 400_000  # with fewer, waking a thread costs more than it saves
 _local, _resizing = threading.local(), threading.Lock()
 
 

@@ -63,6 +63,8 @@ class Curvature:
         self._jacobian: Jacobian | None = None
         self._trades: Trades | None = None
         self.point_variance = np.zeros((0, 1 + self.space.dimensions), np.float32)
+        self.mimicry = np.zeros(0)
+        """Each source's precision with the field held, over that with the field free."""
         if shape is not None:
             self._take_in(shape, points, homes)
         self._prior_precision = np.r_[1 / power, np.ones(self.point_variance.size)].astype(np.float32)
@@ -76,7 +78,8 @@ class Curvature:
         self.point_variance = (1 / (1 + precision)).astype(np.float32)
         jacobian = Jacobian.of(shape, points, movable)
         self._jacobian = replace(jacobian, columns=self.root_weight * jacobian.columns)
-        mimicked = np.flatnonzero(alone * self.point_variance[:, 0] > MIMICKED)
+        self.mimicry = alone * self.point_variance[:, 0]
+        mimicked = np.flatnonzero(self.mimicry > MIMICKED)
         if len(mimicked):
             self._trades = Trades.of(
                 self.space,

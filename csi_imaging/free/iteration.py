@@ -29,9 +29,6 @@ PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.2  # squared standard deviation
 # A probe that is near enough no longer moves, so γ depends on the path. A tight tolerance must tighten the
 # probes too, but not beyond what single precision reaches.
 TIGHTEST_PROBES = 0.04
-# So few measured modes hardly hold a log-normal sky. Fitted to the end under a lagging Occam term, it
-# leaps between a filled and an empty field for ever. So it takes one Newton step an iteration.
-FEW_MODES = 40.0
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
@@ -81,9 +78,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
     tightness = min(1, tolerance / Settings.tolerance)
     settling = tolerance * tightness * modes
-    loose = model.lognormal and modes < FEW_MODES and not state.rough
-    steps = 1 if loose else SCHEMES[model.settings.scheme].newton_steps
-    descent = descend(energy, before, settling, state.rough, steps)
+    descent = descend(energy, before, settling, state.rough, SCHEMES[model.settings.scheme].newton_steps)
     here = descent.location
 
     curvature = energy.curvature(here)

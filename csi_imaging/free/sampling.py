@@ -14,6 +14,7 @@ from csi_imaging.free.model import Model
 PROBES, CG_LIMIT = 2, 300
 SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples
 LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
+SLOW_TRADE = 2.5  # the `Curvature.mimicry` under which a source converges with all else
 FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
 RECYCLED_STEPS = 80  # such a solve keeps every direction, so its cost grows as the square of this
 PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
@@ -112,10 +113,10 @@ def _spectral_draws(model: Model, covariance: Array, measured_modes: float) -> A
 def _slow_directions(curvature: Curvature) -> Subspace | None:
     """What a loose solve would leave out: the total flux, and each source's trade with the sky beneath it."""
     sources = [curvature.pull_back(np.ones(curvature.space.shape))]
-    variance = curvature.point_variance[:, 0]
-    for first in range(min(len(variance), FLUX_SOLVES)):
+    slow, variance = np.flatnonzero(curvature.mimicry > SLOW_TRADE), curvature.point_variance[:, 0]
+    for group in (slow[first::FLUX_SOLVES] for first in range(min(len(slow), FLUX_SOLVES))):
         sources.append(np.zeros(len(sources[0])))
-        curvature.split(sources[-1])[1][first::FLUX_SOLVES, 0] = variance[first::FLUX_SOLVES] ** -0.5
+        curvature.split(sources[-1])[1][group, 0] = variance[group] ** -0.5
     known = None
     for source in sources:
         solution = curvature.solve(source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True)

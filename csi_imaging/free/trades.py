@@ -12,7 +12,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Metric, PointShape, Space
 from csi_imaging.free.points import Jacobian, Points
 
-MIMICKED = 10.0  # a source's precision with the field held, over that with it free: less is no trouble
+MIMICKED = 10.0  # the `Curvature.mimicry` from which a dense solve pays
 
 
 @dataclass(frozen=True)

@@ -155,7 +155,7 @@ def test_sources_on_a_bright_sky_are_solved_right_and_in_few_steps(monkeypatch):
     shape, rng = (32, 32), np.random.default_rng(0)
     space, (y, x) = FlatSpace(shape), np.indices(shape).reshape(2, -1)
     blur = np.exp(-((y[:, None] - y) ** 2 + (x[:, None] - x) ** 2) / 8)
-    likelihood = Linear(blur, blur.sum(axis=1), 0.1, shape)
+    likelihood = Linear(blur, blur.sum(axis=1), 3.0, shape)
     likelihood.sensitivity = 1.0
     likelihood.response = lambda space: space.transfer(likelihood.normal[16 * 32 + 16].reshape(shape)).clip(0)
     model = model_of(space, likelihood, PointSearch(BandLimitedPoints(shape)))
