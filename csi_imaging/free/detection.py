@@ -20,7 +20,7 @@ AROUND = 4.0  # beams over which the residual's own scatter is taken
 MOST_CANDIDATES = 2000
 
 # A resolved knot is no point. Widths are in units of the beam's standard deviation.
-WIDE, WIDE_SIGMAS = 0.3, 1.5  # it is this wide, and surely enough
+WIDE, WIDE_SIGMAS = 0.3, 2.5  # it is this wide, and surely enough
 KNOT = 0.3  # or it sits on a bump of the diffuse sky that holds this share of its flux
 CLOSEST, COMPANION = 1.4, 0.1  # or it has a neighbour this near, with this share of its flux
 

@@ -20,9 +20,8 @@ LOOSE, TIGHT = 0.03, 0.003
 # Times the final tolerance, while the next iteration will change the weights anyway. A point source
 # that has not settled looks wide, and would be dropped.
 ROUGH, ROUGH_WITH_POINTS = 600.0, 100.0
-# Likewise at the data's full weight. With the Occam term held fixed, the faint sky may have two
-# minima, and a descent that ran to its end would swing between them.
-NEAR = 30.0
+NEAR = 30.0  # likewise at the data's full weight, while the spectrum is yet to move
+STILL = 0.1  # a source's step, in pixels or of its flux, under which it has settled
 LONGEST_STEP = 3.0  # e-folds of brightness
 # The exponential's own curvature has both signs. All of its positive part slows the large scales,
 # and none of it makes the steps overshoot.
@@ -132,7 +131,9 @@ def descend(
         small = abs(decrement) < tolerance
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
-        if trials == HALVINGS or (decrement < enough * tolerance and (rough or (trials == 1 and not small))):
+        moving = abs(curvature.split(solution.vector)[1]).max(initial=0) > STILL
+        near = decrement < enough * tolerance and not moving
+        if ((near or small) if rough else (near and trials == 1 and not small)) or trials == HALVINGS:
             break
         accuracy = TIGHT if small else LOOSE
     return Descent(here, False, applications)

@@ -32,6 +32,9 @@ TIGHTEST_PROBES = 0.04
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
+# So few measured modes hardly hold a log-normal sky. Fitted to the end under a lagging Occam term, it
+# leaps between a filled and an empty field for ever. So it takes one Newton step an iteration.
+FEW_MODES = 40.0
 STEADY_WEIGHTS = 0.02
 
 
@@ -78,7 +81,9 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
     tightness = min(1, tolerance / Settings.tolerance)
     settling = tolerance * tightness * modes
-    descent = descend(energy, before, settling, state.rough, SCHEMES[model.settings.scheme].newton_steps)
+    loose = model.lognormal and modes < FEW_MODES and not state.rough
+    steps = 1 if loose else SCHEMES[model.settings.scheme].newton_steps
+    descent = descend(energy, before, settling, state.rough, steps)
     here = descent.location
 
     curvature = energy.curvature(here)
@@ -91,6 +96,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     if probing.converged and model.fixed_power is None:  # unconverged probes would inflate γ
         demand = _demand(model, curvature, before.field, following)
         following, distance = _with_next_spectrum(model, demand, following)
+        following = replace(following, probes=_rescaled_probes(model, following, state.log_power))
     if model.lognormal:
         following = _with_lagging_terms(energy, curvature, here, variance, following)
     following, edited = _with_points(energy, curvature, here, probing.mock_gradients, following)
@@ -184,6 +190,14 @@ def _with_next_spectrum(model: Model, demand: Demand, state: State) -> tuple[Sta
 def _has_run_away(model: Model, log_power: Array) -> bool:
     wild = model.lognormal and model.spectrum.variance(log_power) > WILD_VARIANCE
     return bool(wild or abs(log_power - model.spectrum.initial()).max() > RUNAWAY)
+
+
+def _rescaled_probes(model: Model, state: State, earlier_log_power: Array) -> Array:
+    """Unmeasured modes follow the prior. Left behind, they would pass for measured in a loose solve."""
+    bands = model.spectrum.bands
+    unmeasured = (1 - state.measured / np.maximum(bands.modes, 1)).clip(0)
+    factors = bands.spread(np.exp(bands.hats @ (unmeasured * (state.log_power - earlier_log_power)) / 2), 1)
+    return state.probes * np.r_[factors, np.ones(state.probes.shape[1] - len(factors))]
 
 
 def _with_lagging_terms(

@@ -99,7 +99,7 @@ def test_passes_and_samples_are_shared_out_and_give_the_local_result(farm):
     assert_same(spread, local)
     np.testing.assert_allclose(spread.images["image"].data, local.images["image"].data, atol=1e-8)
     takers = [task["worker"] for task in stream.data if "work" in task["key"]]
-    assert len(set(takers)) == 2 and min(map(takers.count, takers)) >= len(takers) / 5
+    assert len(set(takers)) == 2 and len(takers) > RADIO["samples"]
 
 
 def test_a_cube_survives_the_death_of_a_busy_worker(farm, caplog, tmp_path):

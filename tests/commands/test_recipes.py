@@ -113,4 +113,5 @@ def test_the_fixtures_are_what_their_recipe_makes(tmp_path):
     pytest.importorskip("casacore")
     assert cli("run", FIXTURES / "make.toml", "-C", tmp_path).exit_code == 0
     made = {path.relative_to(tmp_path) for path in tmp_path.glob("*/*")}
-    assert made == {path.relative_to(FIXTURES) for path in FIXTURES.glob("*/*")}
+    stored = {path.relative_to(FIXTURES) for path in FIXTURES.glob("*/*")}
+    assert made == {path for path in stored if path.parts[0] != "releases"}  # those are never made anew
