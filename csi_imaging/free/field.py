@@ -17,10 +17,9 @@ NEWTON_STEPS, CG_LIMIT, HALVINGS = 15, 100, 20
 # Shares of a step's energy that its solve may miss. A loose solve can stall on a false pedestal,
 # so a tight one confirms it.
 LOOSE, TIGHT = 0.03, 0.003
-# Times the final tolerance, while the next iteration will change the weights anyway. A point source
-# that has not settled looks wide, and would be dropped.
-ROUGH, ROUGH_WITH_POINTS = 600.0, 100.0
-NEAR = 30.0  # likewise at the data's full weight, while the spectrum is yet to move
+# Times the final tolerance: a step that ends a descent while the weights, or the spectrum, are yet to
+# move. A rougher fit leaves peaks in the residual that pass for point sources.
+ROUGH, NEAR = 100.0, 30.0
 STILL = 0.1  # a source's step, in pixels or of its flux, under which it has settled
 LONGEST_STEP = 3.0  # e-folds of brightness
 # The exponential's own curvature has both signs. All of its positive part slows the large scales,
@@ -120,7 +119,6 @@ def descend(
 ) -> Descent:
     """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
     accuracy, applications = LOOSE if rough or steps > 1 else TIGHT, 0
-    enough = (ROUGH_WITH_POINTS if len(here.points) else ROUGH) if rough else NEAR
     for _ in range(steps):
         curvature = energy.curvature(here, newton=True)
         gradient = energy.gradient(here, curvature)
@@ -132,8 +130,9 @@ def descend(
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
         moving = abs(curvature.split(solution.vector)[1]).max(initial=0) > STILL
-        near = decrement < enough * tolerance and not moving
-        if ((near or small) if rough else (near and trials == 1 and not small)) or trials == HALVINGS:
+        near = decrement < (ROUGH if rough else NEAR) * tolerance and not moving
+        enough = (near or small) if rough else (near and trials == 1 and not small)
+        if enough or trials == HALVINGS:
             break
         accuracy = TIGHT if small else LOOSE
     return Descent(here, False, applications)
