@@ -40,7 +40,9 @@ class Trades:
         positions, windows, columns = (
             x[sources] for x in (points.positions, jacobian.pixels, jacobian.columns)
         )
-        nearest = np.array([_nearest(shape, *pair) for pair in zip(positions, windows, strict=True)])
+        ranked = [_nearest_first(shape, *pair) for pair in zip(positions, windows, strict=True)]
+        size = min(windows.shape[1] // 4, *map(len, ranked))
+        nearest = np.array([places[:size] for places in ranked])
         patches = np.take_along_axis(windows, nearest, axis=1)
         if metric.between(patches[0]) is None or (priors := space.between(patches, 1 / power)) is None:
             return None
@@ -64,7 +66,7 @@ class Trades:
         return space.analyse(space.embed(change)), steps
 
 
-def _nearest(shape: PointShape, position: Array, window: Array) -> Array:
-    """Places in the window of its nearest quarter. At an edge it holds some pixels twice."""
+def _nearest_first(shape: PointShape, position: Array, window: Array) -> Array:
+    """Places in the window. At an edge it holds some pixels twice."""
     pixels, places = np.unique(window, return_index=True)
-    return places[np.argsort(shape.distances(position[None], shape.positions(pixels))[0])[: len(window) // 4]]
+    return places[np.argsort(shape.distances(position[None], shape.positions(pixels))[0])]
