@@ -148,7 +148,7 @@ def _line_search(
     """
     model, space = energy.model, energy.model.space
     field_step, point_step = curvature.split(step)
-    pixels, measured = space.synthesise(field_step), curvature.guide.field.measured
+    pixels, measured = space.synthesise(field_step.astype(np.float32)), curvature.guide.field.measured
     length, round_off = 1.0, 1e-12 * abs(here.value) + 1e-9
     for trials in range(1, HALVINGS):
         field = here.field + length * field_step

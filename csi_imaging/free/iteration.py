@@ -11,7 +11,7 @@ from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.free.coupling import beats
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.detection import Detector
+from csi_imaging.free.detection import Detector, Edit
 from csi_imaging.free.field import FieldEnergy, Location, descend
 from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Progress
@@ -89,6 +89,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     curvature = energy.curvature(here)
     accuracy = ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE * max(tightness, TIGHTEST_PROBES)
     probing, variance = _probed(prober, curvature, state, accuracy * modes)
+    edit = model.meanwhile(lambda: _edit(energy, curvature, here, probing.mock_gradients, state))
     measured = float(probing.measured.sum())
     following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
 
@@ -99,7 +100,8 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         following = replace(following, probes=_rescaled_probes(model, following, state.log_power))
     if model.lognormal:
         following = _with_lagging_terms(energy, curvature, here, variance, following)
-    following, edited = _with_points(energy, curvature, here, probing.mock_gradients, following)
+    sources = edit()
+    following = _with_points(curvature, sources, following)
 
     misfit = likelihood.misfit(here.sky)
     goal = _weight_goal(model, state, here, probing, misfit) if learns_noise(model, likelihood) else 1.0
@@ -107,7 +109,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
 
     change = _change(curvature, before.sky, here.sky, distance, probing.measured)
-    steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and not edited
+    steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and not sources.changed
     quiet = steady and descent.settled and probing.converged and change < tolerance
     applications = following.applications + 1 + descent.applications + probing.applications
     progress = Progress(
@@ -235,19 +237,20 @@ def _with_occam_term(
     return replace(state, occam=state.occam + damping * (occam - state.occam))
 
 
-def _with_points(
-    energy: FieldEnergy, curvature: Curvature, here: Location, mocks: Array, state: State
-) -> tuple[State, bool]:
+def _edit(energy: FieldEnergy, curvature: Curvature, here: Location, mocks: Array, state: State) -> Edit:
     search = energy.model.search
     if search is None or not search.detect:
-        return replace(state, point_positions=here.points.positions, point_flux=here.points.flux), False
-    edit = Detector(search, energy, here, curvature, mocks).edit(state.rejected, state.annealing)
-    added = np.zeros((len(edit.points) - len(edit.kept)) * (1 + energy.model.space.dimensions))
+        return Edit(here.field, here.points, np.arange(len(here.points)), state.rejected, False)
+    return Detector(search, energy, here, curvature, mocks).edit(state.rejected, state.annealing)
+
+
+def _with_points(curvature: Curvature, edit: Edit, state: State) -> State:
+    added = np.zeros((len(edit.points) - len(edit.kept)) * (1 + curvature.space.dimensions))
     probes = [
         np.r_[field, sources[edit.kept].ravel(), added]
         for field, sources in map(curvature.split, state.probes)
     ]
-    state = replace(
+    return replace(
         state,
         field=edit.field,
         point_positions=edit.points.positions,
@@ -255,7 +258,6 @@ def _with_points(
         rejected=edit.rejected,
         probes=np.array(probes),
     )
-    return state, edit.changed
 
 
 def _change(

@@ -78,5 +78,9 @@ class Model:
         """The same numbers for the same purpose, and none that a simulator with this seed drew."""
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(0xF4EE, *purpose)))
 
+    def meanwhile(self, job: Callable[[], _T]) -> Callable[[], _T]:
+        """Starts the job if a thread is to spare. Calling what this returns gives its outcome."""
+        return self.pool.submit(job).result if threads_of(self.settings) > 1 else job
+
     def side_by_side(self, job: Callable[[int], _T], indices: Iterable[int]) -> list[_T]:
         return list(self.pool.map(job, indices))

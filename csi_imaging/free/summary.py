@@ -32,7 +32,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     mean = here.field - state.half_variance
     converged = state.converged
     for i, solution in enumerate(draw_residuals(curvature, mean, uncertain, max(state.measured.sum(), 1))):
-        residuals[i] = curvature.field_pixels(solution.vector)
+        residuals[i] = curvature.field_pixels(solution.vector.astype(np.float32))
         steps.append(curvature.split(solution.vector)[1].copy())
         converged &= solution.converged
 
