@@ -20,6 +20,8 @@ from csi_imaging.instruments.interferometer import array
 distributed = pytest.importorskip("distributed")
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+# With it, who does these tiny jobs would depend on the machine's load.
+NO_STEALING = {"DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING": "False"}
 RADIO = {"size": 48, "scale": "0.5arcsec", "samples": 4}
 
 
@@ -36,7 +38,7 @@ class Farm:
         return subprocess.Popen(
             [sys.executable, "-m", f"distributed.cli.{program}", *LOOPBACK, *flags],
             cwd=self.folder,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])},
+            env=os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), *sys.path])} | NO_STEALING,
             stderr=subprocess.DEVNULL,
         )
 
@@ -99,7 +101,7 @@ def test_passes_and_samples_are_shared_out_and_give_the_local_result(farm):
     assert_same(spread, local)
     np.testing.assert_allclose(spread.images["image"].data, local.images["image"].data, atol=1e-8)
     takers = [task["worker"] for task in stream.data if "work" in task["key"]]
-    assert len(set(takers)) == 2 and len(takers) > RADIO["samples"]
+    assert len(set(takers)) == 2 and min(map(takers.count, takers)) >= len(takers) / 5
 
 
 def test_a_cube_survives_the_death_of_a_busy_worker(farm, caplog, tmp_path):
