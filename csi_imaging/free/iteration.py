@@ -26,9 +26,10 @@ from csi_imaging.free.traces import prior_variance, probe_traces
 # a false pedestal in.
 DAMPING = 0.5
 PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode
-# A probe that is near enough no longer moves, so γ depends on the path. A tight tolerance must tighten the
-# probes too, but not beyond what single precision reaches.
-TIGHTEST_PROBES = 0.04
+# A probe that is near enough no longer moves, so γ lags and may keep the spectrum swinging. So the probes
+# are tightened by a tight tolerance, and after so many iterations at the data's full weight, but not beyond
+# what single precision reaches.
+PATIENCE, TIGHTEST_PROBES = 6, 0.04
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
@@ -87,8 +88,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     here = descent.location
 
     curvature = energy.curvature(here)
-    accuracy = ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE * max(tightness, TIGHTEST_PROBES)
-    probing, variance = _probed(prober, curvature, state, accuracy * modes)
+    probing, variance = _probed(prober, curvature, state, _probe_tolerance(state, tightness) * modes)
     edit = model.meanwhile(lambda: _edit(energy, curvature, here, probing.mock_gradients, state))
     measured = float(probing.measured.sum())
     following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
@@ -134,6 +134,13 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         revision=revised.revision(),
     )
     return following, revised
+
+
+def _probe_tolerance(state: State, tightness: float) -> float:
+    if state.rough:
+        return ROUGH_PROBE_TOLERANCE
+    overdue = max(sum(not progress.annealing for progress in state.history) - PATIENCE, 0)
+    return PROBE_TOLERANCE * max(tightness * 0.5**overdue, TIGHTEST_PROBES)
 
 
 def _probed(prober: Prober, curvature: Curvature, state: State, tolerance: float) -> tuple[Probing, Array]:

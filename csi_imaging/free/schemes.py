@@ -11,6 +11,7 @@ from csi_imaging.free.spectrum import MAX_STEP, Evidence, SpectrumModel, minimis
 from csi_imaging.free.state import State
 
 MOMENTUM = 0.8
+SWINGING = 3  # A step that turns back is halved. After so many, all are: momentum would feed the swing.
 ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above which they are alike
 # The paper's steering of η′. The upper bound only keeps a band that no longer moves from overflowing.
 ACCELERATE, BRAKE, LEAST_DAMPING, MOST_DAMPING = 0.5, 3.0, 0.3, 1e6
@@ -97,8 +98,12 @@ class Alternating(Scheme):
 
     def advance(self, demand: Demand, state: State) -> State:
         step = demand.best_step()
-        # A step from before a leap of the weights says nothing of the next.
-        return _stepped(state, step if state.rough else _with_momentum(step, state))
+        if state.rough:  # a step from before a leap of the weights says nothing of the next
+            return _stepped(state, step)
+        turned = bool(state.measured @ (step * state.spectral_step) < 0)
+        if turned or state.turns >= SWINGING:
+            return _stepped(replace(state, turns=state.turns + turned), step / 2)
+        return _stepped(state, _with_momentum(step, state))
 
     def distance(self, demand: Demand, state: State) -> Array:
         return state.spectral_step
@@ -108,12 +113,9 @@ def _with_momentum(step: Array, state: State) -> Array:
     """A sinking pedestal raises the field's contrast and so its spectrum, which lets it sink further.
 
     Steps along that valley are short and all alike, so each takes over part of the one before.
-    A step that turns back is halved.
     """
     previous, measured = state.spectral_step, state.measured
     overlap, now, before = measured @ (step * previous), measured @ step**2, measured @ previous**2
-    if overlap < 0:
-        return step / 2
     alike = overlap > ALIGNED * np.sqrt(now * before) and now > SLOWING**2 * before
     return (step + MOMENTUM * previous).clip(-MAX_STEP, MAX_STEP) if alike else step
 

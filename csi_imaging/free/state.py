@@ -48,6 +48,8 @@ class State:
     """D̂ in the sky's pixels, for ε."""
     cross_shift: Array = dataclasses.field(default_factory=_unused)
     """Coefficients of Σ P_k C_k."""
+    turns: int = 0
+    """How often the spectrum's step has turned back."""
     quiet: int = 0
     """Iterations in a row that changed nothing of note."""
     applications: int = 0
