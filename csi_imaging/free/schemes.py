@@ -101,7 +101,8 @@ class Alternating(Scheme):
         if state.rough:  # a step from before a leap of the weights says nothing of the next
             return _stepped(state, step)
         turned = bool(state.measured @ (step * state.spectral_step) < 0)
-        if turned or state.turns >= SWINGING:
+        # Without the corrections a spectrum may run away, and halved steps would pass that off as rest.
+        if turned or (state.turns >= SWINGING and demand.spectrum.settings.corrections):
             return _stepped(replace(state, turns=state.turns + turned), step / 2)
         return _stepped(state, _with_momentum(step, state))
 

@@ -12,6 +12,7 @@ INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit
 COARSE = 0.1  # the residual image fixes β no better, and following it more closely would never end
 OVERSHOOT = 2.0  # of what the residual image asks for, while annealing
 SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
+LATE = 25  # iterations at the full weight after which β only falls, so that it cannot swing for ever
 PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
 
 
@@ -56,7 +57,9 @@ def ambition(state: State, misfit: Misfit, by_image: float) -> float:
     if len(state.history) < 2:
         return max(by_image, onwards)
     if not state.history[-1].annealing:
-        return max(by_image, SLIDE * state.best_goal)
+        late = sum(not progress.annealing for progress in state.history) > LATE
+        aim = max(by_image, SLIDE * state.best_goal)
+        return min(aim, state.weight_scale) if late else aim
     paying = misfit.chi2 / misfit.count < PAYING * state.history[-1].reduced_chi2
     aim = OVERSHOOT * by_image if by_image > state.weight_scale else by_image
     return max(aim, onwards) if paying else aim
