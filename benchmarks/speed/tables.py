@@ -122,6 +122,8 @@ def plot(parts: Mapping[str, Part], path: Path) -> None:
             axes.plot(median(runs, "seconds"), median(runs, "error"), "o", ms=8, color=colour, label=entry)
         axes.set(title=name, xlabel="Seconds", xscale="log", yscale="log")
         axes.margins(0.2)
+        low, high = axes.get_xlim()
+        axes.set_xlim(min(low, high / 4), max(high, 2 * low))  # a tie must look like one
         for axis, factors in ((axes.xaxis, (1, 3)), (axes.yaxis, (1, 1.5, 2, 3, 5, 7))):
             axis.set_major_locator(LogLocator(subs=factors))
             axis.set_major_formatter(FormatStrFormatter("%g"))
