@@ -1,12 +1,11 @@
 """Small problems whose every operator is a matrix, so that the solver can be checked by linear algebra."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 
 from csi_imaging import Likelihood, Metric, Misfit, Settings
 from csi_imaging.free.model import Model
 from csi_imaging.free.spectrum import SpectrumModel
+from csi_imaging.free.team import Team
 
 
 class Linear(Likelihood, Metric):
@@ -67,4 +66,4 @@ def drawn(shape, spectrum, rng):
 def model_of(space, likelihood, search=None, **settings):
     settings = Settings(**settings)
     spectrum = SpectrumModel(space, settings, space.pixel_volume)
-    return Model(space, settings, likelihood.level(), spectrum, None, search, ThreadPoolExecutor(1))
+    return Model(space, settings, likelihood.level(), spectrum, None, search, Team())

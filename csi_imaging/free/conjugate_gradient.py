@@ -58,6 +58,7 @@ def conjugate_gradient(
     relative: float = 0.0,
     absolute: float = 0.0,
     limit: int,
+    least: int = 0,
     known: Subspace | None = None,
     recycle: bool = False,
 ) -> Solution:
@@ -88,7 +89,7 @@ def conjugate_gradient(
         if kept:
             subspaces.append(Subspace(store[0, :kept], store[1, :kept]))
         count, gains = len(lengths), np.multiply(errors, lengths)
-        recent = gains[-max(2, count // 4) :].sum() if count > 1 else np.inf
+        recent = gains[-max(2, count // 4) :].sum() if count > max(1, least - 1) else np.inf
         for subspace in subspaces:
             along = subspace.directions @ residual
             if along @ along > recent:  # after the start this is round-off, and now it feeds on itself
@@ -103,7 +104,7 @@ def conjugate_gradient(
         if exact_part is not None:
             smoothed += exact_part(residual - apply(smoothed))
         error = float(residual @ smoothed)
-        converged = error <= goal / GUARD or (recent <= goal and error <= GUARD * goal)
+        converged = (error <= goal / GUARD and count >= least) or (recent <= goal and error <= GUARD * goal)
         if converged or count == limit:
             break
         direction *= 0.0 if fresh else error / errors[-1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.coarse import Coarse
+from csi_imaging.free.long_waves import LongWaves
 
 
 class Space(Protocol):
@@ -92,6 +93,10 @@ class Metric(ABC):
 
     def between(self, pixels: Array) -> Array | None:
         """M's exact entries between these flat indices, if cheap. They speed up bright, sharp skies."""
+        return None
+
+    def unseen_waves(self) -> LongWaves | None:
+        """If M is exactly a convolution between two `sensitivity` maps, and is blind to the largest scales."""
         return None
 
     def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:

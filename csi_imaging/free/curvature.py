@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.free.blind_spot import SOFT, BlindSpot
 from csi_imaging.free.conjugate_gradient import Solution, Subspace, conjugate_gradient
 from csi_imaging.free.contracts import Metric, PointShape
 from csi_imaging.free.hot_pixels import DenseSolve, HotPixels
@@ -26,6 +27,8 @@ class Guide:
     point_precision: Array
     """Of each source's flux and offsets, over its squared amplitude."""
     hot: HotPixels | None
+    blind: bool
+    """The unseen waves are worth their dense solve."""
 
 
 class Curvature:
@@ -100,7 +103,13 @@ class Curvature:
             precision[:, 0] += self.local.unmeasured(self.response, homes)
             precision[:, 1:] += self.local.unmeasured(moving, homes)[:, None]
         hot = HotPixels.of(self.ladder, self.metric)
-        return Guide(Preconditioner(self.ladder, np.inf if hot is None else hot.ceiling), precision, hot)
+        blind = self._blind_spot is not None and self._blind_spot.softness > SOFT
+        return Guide(Preconditioner(self.ladder, np.inf if hot is None else hot.ceiling), precision, hot, blind)
+
+    @cached_property
+    def _blind_spot(self) -> BlindSpot | None:
+        waves = self.metric.unseen_waves()
+        return None if waves is None else BlindSpot.of(self.ladder, waves, self._extra)
 
     @cached_property
     def point_diagonal(self) -> Array:
@@ -160,6 +169,8 @@ class Curvature:
     def precondition(self, residual: Array) -> Array:
         field, sources = self.split(residual)
         smoothed, steps = self.guide.field(field), self.point_variance * sources
+        if self.guide.blind and self._blind_spot is not None:
+            smoothed += self._blind_spot(field)
         if self._trades is not None:
             following, steps[self._trades.sources] = self._trades(field, sources)
             smoothed += following
@@ -172,6 +183,7 @@ class Curvature:
         relative: float = 0.0,
         absolute: float = 0.0,
         limit: int,
+        least: int = 0,
         known: Subspace | None = None,
         recycle: bool = False,
     ) -> Solution:
@@ -183,6 +195,7 @@ class Curvature:
             relative=relative,
             absolute=absolute,
             limit=limit,
+            least=least,
             known=known,
             recycle=recycle,
         )

@@ -26,10 +26,7 @@ from csi_imaging.free.traces import prior_variance, probe_traces
 # a false pedestal in.
 DAMPING = 0.5
 PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode
-# A probe that is near enough no longer moves, so γ lags and may keep the spectrum swinging. So the probes
-# are tightened by a tight tolerance, and after so many iterations at the data's full weight, but not beyond
-# what single precision reaches.
-PATIENCE, TIGHTEST_PROBES = 6, 0.04
+TIGHTEST_PROBES = 0.04  # times that, under a tight tolerance: single precision reaches no further
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
@@ -84,12 +81,18 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     settling = tolerance * tightness * modes
     loose = model.lognormal and modes < FEW_MODES and not state.rough
     steps = 1 if loose else SCHEMES[model.settings.scheme].newton_steps
+    earlier, accuracy = energy.curvature(before), _probe_tolerance(state, tightness) * modes
+    probes = prober.start(earlier, state.probes, accuracy)
+    expected = model.team.start(lambda: earlier.local.measured)
     descent = descend(energy, before, settling, state.rough, steps)
     here = descent.location
 
     curvature = energy.curvature(here)
-    probing, variance = _probed(prober, curvature, state, _probe_tolerance(state, tightness) * modes)
-    edit = model.meanwhile(lambda: _edit(energy, curvature, here, probing.mock_gradients, state))
+    gained = (curvature.local.measured + 1) / (expected() + 1)
+    probing = probes()
+    probing = replace(probing, measured=np.minimum(gained * probing.measured, model.spectrum.bands.modes))
+    probing, variance = _probed(probing, curvature, accuracy)
+    edit = model.team.start(_edit, energy, curvature, here, probing.mock_gradients, state)
     measured = float(probing.measured.sum())
     following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
 
@@ -137,15 +140,12 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
 
 
 def _probe_tolerance(state: State, tightness: float) -> float:
-    if state.rough:
-        return ROUGH_PROBE_TOLERANCE
-    overdue = max(sum(not progress.annealing for progress in state.history) - PATIENCE, 0)
-    return PROBE_TOLERANCE * max(tightness * 0.5**overdue, TIGHTEST_PROBES)
+    return ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE * max(tightness, TIGHTEST_PROBES)
 
 
-def _probed(prober: Prober, curvature: Curvature, state: State, tolerance: float) -> tuple[Probing, Array]:
+def _probed(probing: Probing, curvature: Curvature, tolerance: float) -> tuple[Probing, Array]:
     """With D̂. If the paper's probing is asked for, it replaces the samples' γ and the ladder's D̂."""
-    probing, count = prober.probe(curvature, state.probes, tolerance), prober.model.settings.probes
+    count = curvature.model.settings.probes
     if not count:
         return probing, curvature.local.variance
     traces = probe_traces(curvature, count, tolerance)

@@ -80,6 +80,11 @@ class LocalPosterior:
         )
         return after / (before + _TINY)
 
+    @property
+    def measured(self) -> Array:
+        """γ, for each band."""
+        return self.ring_moments()[0] @ self.bands.hats
+
     def ring_moments(self) -> tuple[Array, Array]:
         """Σ w and Σ w² over each ring. The second is twice the Fisher information on its ln P."""
         modes, area = self._census

@@ -2,11 +2,10 @@
 
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -15,9 +14,9 @@ from csi_imaging.free.contracts import Space
 from csi_imaging.free.points import Points, PointSearch, point_image
 from csi_imaging.free.settings import Settings
 from csi_imaging.free.spectrum import SpectrumModel
+from csi_imaging.free.team import Team
 
 LOG_RANGE = 40.0  # of the sky around its level: beyond it, squares overflow in single precision
-_T = TypeVar("_T")
 Map = Callable[[Callable[[int], Any], Sequence[int]], Iterator[Any]]
 
 
@@ -36,13 +35,13 @@ class Model:
     spectrum: SpectrumModel
     fixed_power: Array | None
     search: PointSearch | None
-    pool: Executor
+    team: Team
     sample_map: Map | None = None
-    """Takes the pool's place for the posterior samples, and may copy their job to other processes."""
+    """Takes the team's place for the posterior samples, and may copy their job to other processes."""
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process only draws a sample, on one thread."""
-        return vars(self) | {"pool": None, "sample_map": None, "settings": replace(self.settings, threads=1)}
+        return vars(self) | {"team": Team(), "sample_map": None, "settings": replace(self.settings, threads=1)}
 
     @property
     def lognormal(self) -> bool:
@@ -77,10 +76,3 @@ class Model:
     def generator(self, *purpose: int) -> np.random.Generator:
         """The same numbers for the same purpose, and none that a simulator with this seed drew."""
         return np.random.default_rng(np.random.SeedSequence(self.settings.seed, spawn_key=(0xF4EE, *purpose)))
-
-    def meanwhile(self, job: Callable[[], _T]) -> Callable[[], _T]:
-        """Starts the job if a thread is to spare. Calling what this returns gives its outcome."""
-        return self.pool.submit(job).result if threads_of(self.settings) > 1 else job
-
-    def side_by_side(self, job: Callable[[int], _T], indices: Iterable[int]) -> list[_T]:
-        return list(self.pool.map(job, indices))

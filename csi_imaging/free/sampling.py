@@ -1,6 +1,6 @@
 """Posterior residuals y, from D⁻¹y = Φ⁻¹ξ + n with ξ drawn from the prior and n from the metric."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,10 @@ LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the 
 SLOW_TRADE = 2.5  # the `Curvature.mimicry` under which a source converges with all else
 FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
 RECYCLED_STEPS = 80  # such a solve keeps every direction, so its cost grows as the square of this
+# A probe that is near enough overall may be far off in a barely measured band. Left there, its γ would lag
+# and keep the spectrum swinging.
+LEAST_STEPS = 3
+EARLY = 8  # samples whose noise is drawn ahead, and held in memory
 PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
 
 
@@ -31,46 +35,55 @@ class Probing:
     applications: int
 
 
+@dataclass(frozen=True)
+class _Probe:
+    residual: Array
+    mock_gradient: Array
+    powers: Array
+    """|y|² and |z|², whitened, over each ring."""
+    solution: Solution
+
+
 class Prober:
     """Counts measured modes with fixed random numbers, so that the iteration can converge."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.white = np.array([model.space.white(model.generator(PRIOR, i)) for i in range(PROBES)])
-        self._metric: Metric | None = None
-        self._noise: list[Array] = []
+        self.white = [model.space.white(model.generator(PRIOR, i)) for i in range(PROBES)]
+        self._noise: dict[int, tuple[Metric, Array]] = {}
 
-    def noise(self, metric: Metric) -> list[Array]:
-        if metric is not self._metric:
-            model, self._metric = self.model, metric
-            self._noise = model.side_by_side(lambda i: metric.draw(model.generator(NOISE, i)), range(PROBES))
-        return self._noise
-
-    def probe(self, curvature: Curvature, starts: Array, tolerance: float) -> Probing:
+    def start(self, curvature: Curvature, starts: Array, tolerance: float) -> Callable[[], Probing]:
         """z = ξ − y is what the data would measure of ξ, and γ = ϱ |z|² / (|z|² + |y|²)."""
-        model, noise, weight = self.model, self.noise(curvature.metric), curvature.root_weight
+        bands = self.model.spectrum.bands
+        jobs = [self.model.team.start(self._probe, i, curvature, starts[i], tolerance) for i in range(PROBES)]
 
-        def solve(i: int) -> tuple[Array, Array, bool, int]:
-            source = curvature.random_source(self.white[i], noise[i], model.generator(POINTS, i))
-            missing = source - curvature.apply(starts[i].astype(np.float32))
-            solution = curvature.solve(missing, absolute=tolerance, limit=CG_LIMIT)
-            residual = starts[i] + solution.vector
-            change = weight * curvature.sky_change(residual.astype(np.float32))
-            seen = curvature.metric.apply(change.astype(np.float32))
-            return residual, weight * (noise[i] - seen), solution.converged, solution.applications + 2
+        def outcome() -> Probing:
+            probes = [job() for job in jobs]
+            unseen, seen = np.sum([probe.powers for probe in probes], axis=0) @ bands.hats
+            return Probing(
+                residuals=np.array([probe.residual for probe in probes]),
+                measured=bands.modes * seen / np.maximum(seen + unseen, 1e-300),
+                mock_gradients=np.array([probe.mock_gradient for probe in probes]),
+                converged=all(probe.solution.converged for probe in probes),
+                applications=sum(probe.solution.applications + 2 for probe in probes),
+            )
 
-        residuals, mocks, converged, counts = map(
-            np.array, zip(*model.side_by_side(solve, range(PROBES)), strict=True)
-        )
-        bands, whitened = (
-            model.spectrum.bands,
-            residuals[:, : len(curvature.power)] / np.sqrt(curvature.power),
-        )
-        unseen, seen = (
-            bands.ring_sums(np.sum(x**2, axis=0)) @ bands.hats for x in (whitened, self.white - whitened)
-        )
-        measured = bands.modes * seen / np.maximum(seen + unseen, 1e-300)
-        return Probing(residuals, measured, mocks, bool(converged.all()), int(counts.sum()))
+        return outcome
+
+    def _probe(self, i: int, curvature: Curvature, start: Array, tolerance: float) -> _Probe:
+        model, metric, weight = self.model, curvature.metric, curvature.root_weight
+        if i not in self._noise or self._noise[i][0] is not metric:
+            self._noise[i] = metric, metric.draw(model.generator(NOISE, i))
+        white, noise = self.white[i], self._noise[i][1]
+        source = curvature.random_source(white, noise, model.generator(POINTS, i))
+        missing = source - curvature.apply(start.astype(np.float32))
+        solution = curvature.solve(missing, absolute=tolerance, limit=CG_LIMIT, least=LEAST_STEPS)
+        residual = start + solution.vector
+        change = weight * curvature.sky_change(residual.astype(np.float32))
+        mock = weight * (noise - metric.apply(change.astype(np.float32)))
+        whitened = curvature.split(residual)[0] / np.sqrt(curvature.power)
+        powers = np.array([model.spectrum.bands.ring_sums(x**2) for x in (whitened, white - whitened)])
+        return _Probe(residual, mock, powers, solution)
 
 
 def draw_residuals(
@@ -81,22 +94,29 @@ def draw_residuals(
     δt scales the prior's draw, and moves the mean by D Φ⁻¹ δt m: both go into the one solve.
     """
     model, bands = curvature.model, curvature.model.spectrum.bands
-    known = _slow_directions(curvature)
+    count = model.settings.samples
     shifts = (
         None if spectral_covariance is None else _spectral_draws(model, spectral_covariance, measured_modes)
     )
 
-    def draw(i: int) -> Solution:
+    def source(i: int) -> Array:
         white = model.space.white(model.generator(PRIOR, i))
         if shifts is not None:
-            shift = bands.spread(bands.hats @ shifts[i], 0)
-            white = white * np.exp(shift / 2) + shift * mean / np.sqrt(curvature.power)
+            shift = bands.hats @ shifts[i]
+            white *= bands.spread(np.exp(shift / 2), 1)
+            white += bands.spread(shift, 0) * mean / np.sqrt(curvature.power)
         noise = curvature.metric.draw(model.generator(NOISE, i))
-        source = curvature.random_source(white, noise, model.generator(POINTS, i))
-        tolerance = SAMPLE_TOLERANCE * measured_modes * min(1, 16 / model.settings.samples)
-        return curvature.solve(source, absolute=tolerance, limit=CG_LIMIT, known=known)
+        return curvature.random_source(white, noise, model.generator(POINTS, i))
 
-    return (model.sample_map or model.pool.map)(draw, range(model.settings.samples))
+    # They give the other threads work while this one finds the slow directions.
+    early = {i: model.team.start(source, i) for i in range(0 if model.sample_map else min(count, EARLY))}
+    known, tolerance = _slow_directions(curvature), SAMPLE_TOLERANCE * measured_modes * min(1, 16 / count)
+
+    def draw(i: int) -> Solution:
+        drawn = early.pop(i)() if i in early else source(i)
+        return curvature.solve(drawn, absolute=tolerance, limit=CG_LIMIT, known=known)
+
+    return (model.sample_map or model.team.map)(draw, range(count))
 
 
 def _spectral_draws(model: Model, covariance: Array, measured_modes: float) -> Array:

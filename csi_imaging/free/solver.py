@@ -1,7 +1,6 @@
 """The loop around the iteration: it only decides when to stop."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +14,13 @@ from csi_imaging.free.iteration import first_state, iterate
 from csi_imaging.free.model import Map, Model, threads_of
 from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
-from csi_imaging.free.sampling import Prober
+from csi_imaging.free.sampling import PROBES, Prober
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.settings import Settings
 from csi_imaging.free.spectrum import SpectrumModel
 from csi_imaging.free.state import State
 from csi_imaging.free.summary import summarise
+from csi_imaging.free.team import Team
 
 
 def solve(
@@ -55,10 +55,10 @@ def solve(
     fixed = None if spectrum is None else _checked(spectrum, space.wavenumber) / unit
 
     # BLAS threads only spin on vectors of this size; the samples use the cores instead.
-    pool = ThreadPoolExecutor(threads_of(settings))
+    team = Team(threads := threads_of(settings))
     try:
-        with threadpool_limits(1, "blas"), running_alone(threads_of(settings)):
-            model = Model(space, settings, level, spectrum_model, fixed, points, pool, sample_map)
+        with threadpool_limits(1, "blas"), running_alone(max(threads - PROBES, 1)):
+            model = Model(space, settings, level, spectrum_model, fixed, points, team, sample_map)
             if start is not None:
                 likelihood = likelihood.restored(start.revision)
             state, prober = start or first_state(model, likelihood), Prober(model)
@@ -78,7 +78,7 @@ def solve(
                 model = replace(model, fixed_power=model.power(state.log_power))
             return summarise(model, likelihood, state)
     finally:
-        pool.shutdown(cancel_futures=True)  # an interrupt does not wait for the samples
+        team.dismiss()  # an interrupt does not wait for the samples
 
 
 def _checked(spectrum: Callable[[Array], Array], wavenumber: Array) -> Array:

@@ -52,7 +52,7 @@ def probe_traces(curvature: Curvature, count: int, tolerance: float) -> Traces:
         )
 
     totals: list[Any] = [0.0] * 5
-    for parts in model.pool.map(probe, range(count)):
+    for parts in model.team.map(probe, range(count)):
         totals = [total + part for total, part in zip(totals, parts, strict=True)]
     variance, unseen, drawn, converged, applications = map(np.asarray, totals)
     # Counting against the power that was drawn, and not its average ϱ, makes an unseen band exact.

@@ -1,15 +1,19 @@
 """M = Σ beam · PSF ∗ (beam · sky) over the pointings. It does not depend on the sky."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.contracts import Metric, Space
+from csi_imaging.free.long_waves import LongWaves
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.convolution import Convolution
 from csi_imaging.instruments.interferometer.fourier import SINGLE_ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Spread
+
+_LEAST_HOLE = 1.5  # Fringes of the shortest baseline across the image. With fewer, it sees every wave.
 
 
 class InterferometerMetric(Metric):
@@ -50,6 +54,18 @@ class InterferometerMetric(Metric):
             beam = np.ones(len(seen)) if pointing.beam is None else pointing.beam[y, x].astype(float)
             total[np.ix_(seen, seen)] += beam[:, None] * psf[ny + y[:, None] - y, nx + x[:, None] - x] * beam
         return total
+
+    def unseen_waves(self) -> LongWaves | None:
+        return self._unseen_waves
+
+    @cached_property
+    def _unseen_waves(self) -> LongWaves | None:
+        """A mosaic's beams fill the hole of the uv plane in part, and make M no convolution."""
+        if [pointing.shape for pointing in self.array.pointings] != [self.array.grid.shape]:
+            return None
+        shortest = np.median(np.hypot(*self.coverages[0].shortest))
+        cycles = float(shortest * max(self.array.fourier(0).field_of_view))
+        return LongWaves(self.spread.psfs[0], cycles) if cycles > _LEAST_HOLE else None
 
     def response(self, space: Space) -> Array:
         if self._response is None or self._response[0] is not space:
