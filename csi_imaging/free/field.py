@@ -115,7 +115,7 @@ class Descent:
 
 
 def descend(
-    energy: FieldEnergy, here: Location, tolerance: float, rough: bool, steps: int = NEWTON_STEPS
+    energy: FieldEnergy, here: Location, tolerance: float, rough: bool, steps: int = NEWTON_STEPS, last: bool = False
 ) -> Descent:
     """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
     accuracy, applications = LOOSE if rough or steps > 1 else TIGHT, 0
@@ -131,7 +131,7 @@ def descend(
             return Descent(here, True, applications)
         moving = abs(curvature.split(solution.vector)[1]).max(initial=0) > STILL
         near = decrement < (ROUGH if rough else NEAR) * tolerance and not moving
-        enough = (near or small) if rough else (near and trials == 1 and not small)
+        enough = (near or small) if rough else (near and trials == 1 and not (small or last))
         if enough or trials == HALVINGS:
             break
         accuracy = TIGHT if small else LOOSE

@@ -84,7 +84,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     earlier, accuracy = energy.curvature(before), _probe_tolerance(state, tightness) * modes
     probes = prober.start(earlier, state.probes, accuracy)
     expected = model.team.start(lambda: earlier.local.measured)
-    descent = descend(energy, before, settling, state.rough, steps)
+    descent = descend(energy, before, settling, state.rough, steps, last=state.quiet > 0)
     here = descent.location
 
     curvature = energy.curvature(here)
@@ -113,7 +113,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
 
     change = _change(curvature, before.sky, here.sky, distance, probing.measured)
     steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and not sources.changed
-    quiet = steady and descent.settled and probing.converged and change < tolerance
+    quiet = steady and probing.converged and change < tolerance
     applications = following.applications + 1 + descent.applications + probing.applications
     progress = Progress(
         iteration=len(state.history) + 1,
@@ -131,7 +131,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         weight_scale=min(goal, weights.GROWTH * scale),
         weight_goal=goal,
         best_goal=0.0 if annealing else max(goal, state.best_goal),
-        quiet=state.quiet + 1 if quiet else 0,
+        quiet=1 + (state.quiet > 0 and descent.settled) if quiet else 0,
         applications=applications,
         history=(*state.history, progress),
         revision=revised.revision(),
