@@ -40,7 +40,9 @@ class BlindSpot:
     @property
     def softness(self) -> float:
         """The ladder's precision over the true one, summed over the waves."""
-        return float(np.trace(self.covariance) * self.ladder.response[np.argmin(self.ladder.space.wavenumber)])
+        return float(
+            np.trace(self.covariance) * self.ladder.response[np.argmin(self.ladder.space.wavenumber)]
+        )
 
     def __call__(self, residual: Array) -> Array:
         """What to add to the ladder's step of the field."""

@@ -96,7 +96,7 @@ class Metric(ABC):
         return None
 
     def unseen_waves(self) -> LongWaves | None:
-        """If M is exactly a convolution between two `sensitivity` maps, and is blind to the largest scales."""
+        """If M is exactly `sensitivity` × a convolution × `sensitivity`, and misses the largest scales."""
         return None
 
     def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:

@@ -104,7 +104,9 @@ class Curvature:
             precision[:, 1:] += self.local.unmeasured(moving, homes)[:, None]
         hot = HotPixels.of(self.ladder, self.metric)
         blind = self._blind_spot is not None and self._blind_spot.softness > SOFT
-        return Guide(Preconditioner(self.ladder, np.inf if hot is None else hot.ceiling), precision, hot, blind)
+        return Guide(
+            Preconditioner(self.ladder, np.inf if hot is None else hot.ceiling), precision, hot, blind
+        )
 
     @cached_property
     def _blind_spot(self) -> BlindSpot | None:

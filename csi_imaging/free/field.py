@@ -115,9 +115,17 @@ class Descent:
 
 
 def descend(
-    energy: FieldEnergy, here: Location, tolerance: float, rough: bool, steps: int = NEWTON_STEPS, last: bool = False
+    energy: FieldEnergy,
+    here: Location,
+    tolerance: float,
+    rough: bool,
+    steps: int = NEWTON_STEPS,
+    last: bool = False,
 ) -> Descent:
-    """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations."""
+    """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations.
+
+    Unless this may be the `last` descent, it ends earlier: what it holds fixed is yet to move.
+    """
     accuracy, applications = LOOSE if rough or steps > 1 else TIGHT, 0
     for _ in range(steps):
         curvature = energy.curvature(here, newton=True)

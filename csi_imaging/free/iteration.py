@@ -7,26 +7,23 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free import thrift, weights
+from csi_imaging.free.census import PROBES, Prober, Probing, rescaled_probes
 from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.free.coupling import beats
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.detection import Detector, Edit
-from csi_imaging.free.field import FieldEnergy, Location, descend
+from csi_imaging.free.field import Descent, FieldEnergy, Location, descend
 from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Progress
-from csi_imaging.free.sampling import PROBES, Prober, Probing
 from csi_imaging.free.schemes import SCHEMES, Demand
-from csi_imaging.free.settings import Settings
 from csi_imaging.free.spectrum import Evidence
 from csi_imaging.free.state import State
-from csi_imaging.free.traces import prior_variance, probe_traces
+from csi_imaging.free.traces import prior_variance
 
 # D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
 # a false pedestal in.
 DAMPING = 0.5
-PROBE_TOLERANCE, ROUGH_PROBE_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode
-TIGHTEST_PROBES = 0.04  # times that, under a tight tolerance: single precision reaches no further
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
@@ -72,46 +69,38 @@ def learns_noise(model: Model, likelihood: Likelihood) -> bool:
 
 
 def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) -> tuple[State, Likelihood]:
-    """Fit the field; count the measured modes; then move all that the fit held fixed."""
-    tolerance, scale, modes = model.settings.tolerance, state.weight_scale, max(state.measured.sum(), 1.0)
+    """Fit the field, and count the measured modes meanwhile; then move all that the fit held fixed."""
+    tolerance, scale = model.settings.tolerance, state.weight_scale
     energy = FieldEnergy.of(model, likelihood, state)
     before = energy.at(state.field, model.points(state.point_positions, state.point_flux))
-    # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
-    tightness = min(1, tolerance / Settings.tolerance)
-    settling = tolerance * tightness * modes
-    loose = model.lognormal and modes < FEW_MODES and not state.rough
-    steps = 1 if loose else SCHEMES[model.settings.scheme].newton_steps
-    earlier, accuracy = energy.curvature(before), _probe_tolerance(state, tightness) * modes
-    probes = prober.start(earlier, state.probes, accuracy)
-    expected = model.team.start(lambda: earlier.local.measured)
-    descent = descend(energy, before, settling, state.rough, steps, last=state.quiet > 0)
+    unfitted = energy.curvature(before)
+    counting = prober.start(unfitted, state)
+    flux_error = model.team.start(thrift.flux_error, energy.likelihood, unfitted, before.sky, state)
+    descent = _fitted(energy, before, state)
     here = descent.location
 
-    curvature = energy.curvature(here)
-    gained = (curvature.local.measured + 1) / (expected() + 1)
-    probing = probes()
-    probing = replace(probing, measured=np.minimum(gained * probing.measured, model.spectrum.bands.modes))
-    probing, variance = _probed(probing, curvature, accuracy)
+    curvature, misfit = energy.curvature(here), likelihood.misfit(here.sky)
+    probing = counting(curvature)
     edit = model.team.start(_edit, energy, curvature, here, probing.mock_gradients, state)
     measured = float(probing.measured.sum())
-    following = replace(state, field=here.field, probes=probing.residuals, measured=probing.measured)
+    following = replace(
+        state, field=here.field, probes=probing.residuals, measured=probing.measured, flux_error=flux_error()
+    )
 
     distance = np.zeros(len(state.log_power))
     if probing.converged and model.fixed_power is None:  # unconverged probes would inflate γ
         demand = _demand(model, curvature, before.field, following)
         following, distance = _with_next_spectrum(model, demand, following)
-        following = replace(following, probes=_rescaled_probes(model, following, state.log_power))
+        following = replace(following, probes=rescaled_probes(model, following, state.log_power))
     if model.lognormal:
-        following = _with_lagging_terms(energy, curvature, here, variance, following)
-    sources = edit()
-    following = _with_points(curvature, sources, following)
+        following = _with_lagging_terms(energy, curvature, here, probing.variance, following)
 
-    misfit = likelihood.misfit(here.sky)
     goal = _weight_goal(model, state, here, probing, misfit) if learns_noise(model, likelihood) else 1.0
     annealing = scale < goal / 2
     revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
 
     change = _change(curvature, before.sky, here.sky, distance, probing.measured)
+    following = _with_points(curvature, sources := edit(), following)
     steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and not sources.changed
     quiet = steady and probing.converged and change < tolerance
     applications = following.applications + 1 + descent.applications + probing.applications
@@ -139,22 +128,13 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     return following, revised
 
 
-def _probe_tolerance(state: State, tightness: float) -> float:
-    return ROUGH_PROBE_TOLERANCE if state.rough else PROBE_TOLERANCE * max(tightness, TIGHTEST_PROBES)
-
-
-def _probed(probing: Probing, curvature: Curvature, tolerance: float) -> tuple[Probing, Array]:
-    """With D̂. If the paper's probing is asked for, it replaces the samples' γ and the ladder's D̂."""
-    count = curvature.model.settings.probes
-    if not count:
-        return probing, curvature.local.variance
-    traces = probe_traces(curvature, count, tolerance)
-    converged, applications = (
-        probing.converged and traces.converged,
-        probing.applications + traces.applications,
-    )
-    probing = replace(probing, measured=traces.measured, converged=converged, applications=applications)
-    return probing, traces.variance
+def _fitted(energy: FieldEnergy, before: Location, state: State) -> Descent:
+    model, settings = energy.model, energy.model.settings
+    loose = model.lognormal and state.modes < FEW_MODES and not state.rough
+    steps = 1 if loose else SCHEMES[settings.scheme].newton_steps
+    # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
+    tolerance = settings.tolerance * model.tightness * state.modes
+    return descend(energy, before, tolerance, state.rough, steps, last=state.quiet > 0)
 
 
 def _weight_goal(model: Model, state: State, here: Location, probing: Probing, misfit: Misfit) -> float:
@@ -201,14 +181,6 @@ def _has_run_away(model: Model, log_power: Array) -> bool:
     return bool(wild or abs(log_power - model.spectrum.initial()).max() > RUNAWAY)
 
 
-def _rescaled_probes(model: Model, state: State, earlier_log_power: Array) -> Array:
-    """Unmeasured modes follow the prior. Left behind, they would pass for measured in a loose solve."""
-    bands = model.spectrum.bands
-    unmeasured = (1 - state.measured / np.maximum(bands.modes, 1)).clip(0)
-    factors = bands.spread(np.exp(bands.hats @ (unmeasured * (state.log_power - earlier_log_power)) / 2), 1)
-    return state.probes * np.r_[factors, np.ones(state.probes.shape[1] - len(factors))]
-
-
 def _with_lagging_terms(
     energy: FieldEnergy, curvature: Curvature, here: Location, variance: Array, state: State
 ) -> State:
@@ -238,8 +210,6 @@ def _with_occam_term(
     density = local.mode_density * state.measured.sum() / local.mode_density.sum()
     occam = settings.temperature * (1 - settings.epsilon) * curvature.occam_share * density / here.diffuse
     unseen = energy.likelihood.unseen_share(here.sky)
-    if unseen and not (state.annealing or state.flux_error):
-        state = replace(state, flux_error=thrift.flux_error(curvature, here.sky.sum()))
     occam += thrift.surcharge(unseen, state.flux_error) * state.measured.sum() / here.diffuse.sum()
     return replace(state, occam=state.occam + damping * (occam - state.occam))
 

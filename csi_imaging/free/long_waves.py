@@ -40,7 +40,9 @@ class LongWaves:
 
 
 def _sines(length: int, count: int) -> Array:
-    return np.sqrt(2 / length) * np.sin(np.pi / length * np.outer(1 + np.arange(count), 0.5 + np.arange(length)))
+    return np.sqrt(2 / length) * np.sin(
+        np.pi / length * np.outer(1 + np.arange(count), 0.5 + np.arange(length))
+    )
 
 
 def _correlations(rows: Array) -> Array:

@@ -41,11 +41,20 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process only draws a sample, on one thread."""
-        return vars(self) | {"team": Team(), "sample_map": None, "settings": replace(self.settings, threads=1)}
+        return vars(self) | {
+            "team": Team(),
+            "sample_map": None,
+            "settings": replace(self.settings, threads=1),
+        }
 
     @property
     def lognormal(self) -> bool:
         return self.settings.sky == "lognormal"
+
+    @property
+    def tightness(self) -> float:
+        """The tolerance over the default one, if it is tighter."""
+        return min(1, self.settings.tolerance / Settings.tolerance)
 
     @cached_property
     def squared_frequency(self) -> Array:

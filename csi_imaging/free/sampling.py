@@ -1,89 +1,22 @@
 """Posterior residuals y, from D⁻¹y = Φ⁻¹ξ + n with ξ drawn from the prior and n from the metric."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.conjugate_gradient import Solution, Subspace
-from csi_imaging.free.contracts import Metric
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
 
-PROBES, CG_LIMIT = 2, 300
+CG_LIMIT = 300
 SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples
 LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
 SLOW_TRADE = 2.5  # the `Curvature.mimicry` under which a source converges with all else
 FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
 RECYCLED_STEPS = 80  # such a solve keeps every direction, so its cost grows as the square of this
-# A probe that is near enough overall may be far off in a barely measured band. Left there, its γ would lag
-# and keep the spectrum swinging.
-LEAST_STEPS = 3
 EARLY = 8  # samples whose noise is drawn ahead, and held in memory
 PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
-
-
-@dataclass(frozen=True)
-class Probing:
-    residuals: Array
-    measured: Array
-    """γ, for each band."""
-    mock_gradients: Array
-    """What the weighted likelihood's gradient would look like if the model were true."""
-    converged: bool
-    applications: int
-
-
-@dataclass(frozen=True)
-class _Probe:
-    residual: Array
-    mock_gradient: Array
-    powers: Array
-    """|y|² and |z|², whitened, over each ring."""
-    solution: Solution
-
-
-class Prober:
-    """Counts measured modes with fixed random numbers, so that the iteration can converge."""
-
-    def __init__(self, model: Model) -> None:
-        self.model = model
-        self.white = [model.space.white(model.generator(PRIOR, i)) for i in range(PROBES)]
-        self._noise: dict[int, tuple[Metric, Array]] = {}
-
-    def start(self, curvature: Curvature, starts: Array, tolerance: float) -> Callable[[], Probing]:
-        """z = ξ − y is what the data would measure of ξ, and γ = ϱ |z|² / (|z|² + |y|²)."""
-        bands = self.model.spectrum.bands
-        jobs = [self.model.team.start(self._probe, i, curvature, starts[i], tolerance) for i in range(PROBES)]
-
-        def outcome() -> Probing:
-            probes = [job() for job in jobs]
-            unseen, seen = np.sum([probe.powers for probe in probes], axis=0) @ bands.hats
-            return Probing(
-                residuals=np.array([probe.residual for probe in probes]),
-                measured=bands.modes * seen / np.maximum(seen + unseen, 1e-300),
-                mock_gradients=np.array([probe.mock_gradient for probe in probes]),
-                converged=all(probe.solution.converged for probe in probes),
-                applications=sum(probe.solution.applications + 2 for probe in probes),
-            )
-
-        return outcome
-
-    def _probe(self, i: int, curvature: Curvature, start: Array, tolerance: float) -> _Probe:
-        model, metric, weight = self.model, curvature.metric, curvature.root_weight
-        if i not in self._noise or self._noise[i][0] is not metric:
-            self._noise[i] = metric, metric.draw(model.generator(NOISE, i))
-        white, noise = self.white[i], self._noise[i][1]
-        source = curvature.random_source(white, noise, model.generator(POINTS, i))
-        missing = source - curvature.apply(start.astype(np.float32))
-        solution = curvature.solve(missing, absolute=tolerance, limit=CG_LIMIT, least=LEAST_STEPS)
-        residual = start + solution.vector
-        change = weight * curvature.sky_change(residual.astype(np.float32))
-        mock = weight * (noise - metric.apply(change.astype(np.float32)))
-        whitened = curvature.split(residual)[0] / np.sqrt(curvature.power)
-        powers = np.array([model.spectrum.bands.ring_sums(x**2) for x in (whitened, white - whitened)])
-        return _Probe(residual, mock, powers, solution)
 
 
 def draw_residuals(

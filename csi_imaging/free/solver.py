@@ -9,12 +9,12 @@ from threadpoolctl import threadpool_limits
 from csi_imaging.arrays import Array
 from csi_imaging.cores import running_alone
 from csi_imaging.errors import InputError
+from csi_imaging.free.census import PROBES, Prober
 from csi_imaging.free.contracts import Likelihood, Space
 from csi_imaging.free.iteration import first_state, iterate
 from csi_imaging.free.model import Map, Model, threads_of
 from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
-from csi_imaging.free.sampling import PROBES, Prober
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.settings import Settings
 from csi_imaging.free.spectrum import SpectrumModel

@@ -51,7 +51,7 @@ class State:
     turns: int = 0
     """How often the spectrum's step has turned back."""
     quiet: int = 0
-    """Iterations in a row that changed nothing of note."""
+    """1 after an iteration that changed nothing of note, and 2 once an exact descent has confirmed it."""
     applications: int = 0
     history: tuple[Progress, ...] = ()
     revision: dict[str, Array]
@@ -61,6 +61,11 @@ class State:
     def prior_centre(self) -> Array:
         """Where the prior pulls ψ."""
         return self.half_variance + self.cross_shift if len(self.cross_shift) else self.half_variance
+
+    @property
+    def modes(self) -> float:
+        """Σγ, and at least 1: the unit of the solves' tolerances."""
+        return max(float(self.measured.sum()), 1.0)
 
     @property
     def annealing(self) -> bool:

@@ -31,7 +31,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     residuals, steps = np.empty((model.settings.samples, *model.space.shape), np.float32), []
     mean = here.field - state.half_variance
     converged = state.converged
-    for i, solution in enumerate(draw_residuals(curvature, mean, uncertain, max(state.measured.sum(), 1))):
+    for i, solution in enumerate(draw_residuals(curvature, mean, uncertain, state.modes)):
         residuals[i] = curvature.field_pixels(solution.vector.astype(np.float32))
         steps.append(curvature.split(solution.vector)[1].copy())
         converged &= solution.converged

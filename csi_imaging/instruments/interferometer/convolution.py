@@ -1,5 +1,6 @@
 """R† W R of a coplanar array: a convolution with the point-spread function. The solver's hot loop."""
 
+import math
 import threading
 
 import numpy as np
@@ -8,7 +9,7 @@ from ducc0 import fft
 from csi_imaging.arrays import Array
 from csi_imaging.cores import threads_for
 
-_CACHE = 2**20 + 2**15  # Bytes of spectrum that are taken along y and back before the next are touched.
+_CACHE = 1_100_000  # Bytes of spectrum that are taken along y and back before the next are touched.
 _STAGGER = 8  # Rows whose length is a power of two would compete for the same lines of the cache.
 
 
@@ -23,39 +24,35 @@ class Convolution:
         spectrum = fft.r2c(wrapped, inorm=2).real
         # Single precision holds the kernel only once the weights' unit is taken out of it.
         self._gain = float(np.abs(spectrum).max()) or 1.0
-        kernel = np.repeat(spectrum.T / self._gain, 2, axis=1)  # [kx, ky], for real and imaginary parts
+        # As [kx, ky], and for real and imaginary parts.
+        kernel = np.repeat(np.pad(spectrum.T / self._gain, [(0, 0), (0, _STAGGER)]), 2, axis=1)
         self._kernels = {np.dtype(kind): kernel.astype(kind, order="C") for kind in (np.float32, np.float64)}
 
     def __call__(self, image: Array) -> Array:
-        """In the image's precision. The padding along y exists for one block of columns at a time."""
+        """In the image's precision. The rows of padding are never transformed along x."""
         (ny, nx), (height, width), kernel = self.shape, self.padded, self._kernels[image.dtype]
-        kind, threads = np.result_type(image, np.complex64), threads_for(image.size)
-        step = max(_CACHE // (height * kind.itemsize) // 8, 1) * 8
-        rows = _scratch("rows", ny, width, image.dtype)
-        columns = _scratch("columns", len(kernel), ny, kind)
+        rows, parts = _scratch("rows", (ny, width), image.dtype), _scratch("parts", kernel.shape, image.dtype)
+        columns, threads = parts.view(np.result_type(image, np.complex64)), threads_for(image.size)
         rows[:, :nx] = image
         rows[:, nx:] = 0
-        fft.r2c(rows, axes=(1,), out=columns.T, nthreads=threads)
-        for start in range(0, len(kernel), step):
-            some = columns[start : start + step]
-            block = _scratch("block", len(some), height, kind)
-            block[:, :ny] = some
-            block[:, ny:] = 0
-            fft.c2c(block, axes=(1,), out=block, nthreads=threads)
-            parts = block.view(image.dtype)
-            parts *= kernel[start : start + step]
-            fft.c2c(block, axes=(1,), forward=False, out=block, nthreads=threads)
-            some[:] = block[:, :ny]
-        fft.c2r(columns.T, axes=(1,), lastsize=width, forward=False, out=rows, nthreads=threads)
+        fft.r2c(rows, axes=(1,), out=columns[:, :ny].T, nthreads=threads)
+        step = max(threads * _CACHE // kernel[0].nbytes // 8, 1) * 8
+        for block in (slice(start, start + step) for start in range(0, len(kernel), step)):
+            columns[block, ny:] = 0
+            lines = columns[block, :height]
+            fft.c2c(lines, axes=(1,), out=lines, nthreads=threads)
+            parts[block] *= kernel[block]
+            fft.c2c(lines, axes=(1,), forward=False, out=lines, nthreads=threads)
+        fft.c2r(columns[:, :ny].T, axes=(1,), lastsize=width, forward=False, out=rows, nthreads=threads)
         return rows[:, :nx] * self._gain
 
 
 _local = threading.local()
 
 
-def _scratch(name: str, rows: int, length: int, kind: np.dtype) -> Array:
+def _scratch(name: str, shape: tuple[int, ...], kind: np.dtype) -> Array:
     """Each thread reuses its memory: fresh memory costs as much in page faults as a transform does."""
-    size = rows * (length + _STAGGER) * kind.itemsize
+    size = math.prod(shape) * kind.itemsize
     if len(getattr(_local, name, ())) < size:
         setattr(_local, name, np.empty(size, np.uint8))
-    return getattr(_local, name)[:size].view(kind).reshape(rows, -1)[:, :length]
+    return getattr(_local, name)[:size].view(kind).reshape(shape)

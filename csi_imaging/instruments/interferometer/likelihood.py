@@ -146,7 +146,9 @@ class InterferometerLikelihood(Likelihood):
         """
         uu, vv, ww = self.array.observation.survey.moments
         slopes = np.gradient(sky * (self.array.grid.depth() / self.array.grid.scale))
-        return float(ww / (uu + vv)) * sum(self._norm(np.asarray(slope)) for slope in slopes)
+        size = float(np.abs(slopes).max()) or 1.0  # Single precision will do, without the sky's unit.
+        norms = (self._norm((np.asarray(slope) / size).astype(np.float32)) for slope in slopes)
+        return float(ww / (uu + vv)) * size**2 * sum(norms)
 
     def _norm(self, change: Array) -> float:
         return float(np.vdot(change, self.curvature.apply(change)))
