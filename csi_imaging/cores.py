@@ -12,7 +12,7 @@ _local, _resizing = threading.local(), threading.Lock()
 
 @contextmanager
 def running_alone(threads: int) -> Iterator[None]:
-    """Lets this thread's transforms use so many cores. Their results do not depend on it."""
+    """Lets this thread's transforms use so many cores. Only their round-off depends on it."""
     with _resizing:
         if misc.thread_pool_size() < threads:  # OMP_NUM_THREADS has set it, and is meant for BLAS
             misc.resize_thread_pool(threads)

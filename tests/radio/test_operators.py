@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
 from radio_helpers import arrays, blob, fringes, interferometer, noise, random_uvw
+from scipy.signal import fftconvolve
 
 from csi_imaging.data.labels import Beam
 from csi_imaging.instruments.interferometer import array as array_module
 from csi_imaging.instruments.interferometer.array import Interferometer, Pointing
+from csi_imaging.instruments.interferometer.convolution import Convolution
 from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.interferometer.restoring import fit_beam, restore
@@ -57,6 +59,17 @@ def test_likelihood_equals_dense_algebra(shape):
     single = likelihood.metric(sky).apply(sky.astype(np.float32))
     assert single.dtype == np.float32
     np.testing.assert_allclose(single.ravel(), expected, atol=1e-5 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("kind, accuracy", [(np.float32, 1e-5), (np.float64, 1e-12)])
+def test_a_convolution_in_several_blocks_is_exact_and_its_own_adjoint(kind, accuracy):
+    rng, (ny, nx) = np.random.default_rng(9), (300, 421)
+    psf = rng.normal(size=(2 * ny, 2 * nx))
+    psf[1:, 1:] = psf[1:, 1:] + psf[:0:-1, :0:-1]
+    convolve, (one, other) = Convolution(psf), rng.normal(size=(2, ny, nx)).astype(kind)
+    expected = fftconvolve(psf, one.astype(float))[ny : 2 * ny, nx : 2 * nx]
+    np.testing.assert_allclose(convolve(one), expected, atol=accuracy * np.abs(expected).max())
+    assert np.vdot(other, convolve(one)) == pytest.approx(np.vdot(convolve(other), one), rel=100 * accuracy)
 
 
 def test_chi2_keeps_its_digits_at_a_dynamic_range_of_1e5():

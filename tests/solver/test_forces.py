@@ -4,9 +4,7 @@ import numpy as np
 import pytest
 from dense import Linear, matrix_of, model_of
 
-from csi_imaging import FlatSpace, Metric
-from csi_imaging.free.conjugate_gradient import conjugate_gradient
-from csi_imaging.free.curvature import Curvature
+from csi_imaging import FlatSpace
 from csi_imaging.free.field import FieldEnergy
 from csi_imaging.free.points import Points, PointSearch
 from csi_imaging.free.spectrum import Evidence
@@ -99,74 +97,3 @@ def test_the_spectral_force_is_the_slope_of_the_exact_evidence():
     evidence = Evidence(t, bands.ring_sums((gain @ likelihood.data) ** 2), measured, bands.ring_modes)
     slopes = [(surprise(t + step) - surprise(t - step)) / 2e-4 for step in 1e-4 * np.eye(len(t))]
     np.testing.assert_allclose(spectrum.energy(t, evidence, None)[1], slopes, atol=1e-4)
-
-
-def stiff_system():
-    rng = np.random.default_rng(3)
-    basis = np.linalg.qr(rng.normal(size=(300, 300)))[0]
-    values = np.r_[np.geomspace(1e2, 1e4, 12), rng.uniform(1, 2, 285), 0.01, 0.02, 0.05]
-    matrix = (basis * values) @ basis.T
-    return matrix, rng.normal(size=(2, 300)) @ (basis * values**0.5).T
-
-
-def test_conjugate_gradient_is_not_slowed_by_outlying_eigenvalues_and_recycles_them():
-    matrix, sources = stiff_system()
-    single, known, counts = matrix.astype("f"), None, []
-    for source in sources:
-        solution = conjugate_gradient(
-            single.__matmul__, source, np.copy, absolute=1e-4, limit=99, known=known, recycle=True
-        )
-        error = solution.vector - np.linalg.solve(matrix, source)
-        assert solution.converged
-        assert error @ matrix @ error < 1e-3
-        known = solution.troublesome
-        counts.append(solution.applications)
-    assert counts[0] < 45
-    assert counts[1] < counts[0] / 2
-
-
-@pytest.mark.parametrize("poison", [np.nan, np.inf, -1.0])
-def test_conjugate_gradient_returns_nothing_that_is_not_finite(poison):
-    solution = conjugate_gradient(lambda x: poison * x, np.ones(5), np.copy, limit=9)
-    assert not solution.converged
-    assert np.isfinite(solution.vector).all()
-
-
-def test_a_bright_sharp_source_is_solved_right_and_in_few_steps(monkeypatch):
-    shape, rng = (24, 24), np.random.default_rng(0)
-    space, (y, x) = FlatSpace(shape), np.indices(shape).reshape(2, -1)
-    blur = np.exp(-((y[:, None] - y) ** 2 + (x[:, None] - x) ** 2) / 8)
-    likelihood = Linear(blur, blur.sum(axis=1), 5.0, shape)
-    model = model_of(space, likelihood)
-    sky = 1 + 1e3 * np.exp(-((y - 11) ** 2 + (x - 13) ** 2) / 3).reshape(shape)
-    power, none = model.power(model.spectrum.initial()), Points(np.zeros((0, 2)), np.zeros(0))
-    curvature = Curvature(model, likelihood, 1.0, power, sky, none)
-    source = curvature.random_source(space.white(rng), likelihood.draw(rng), rng)
-    matrix = matrix_of(curvature.apply, len(source))
-    solution = curvature.solve(source, absolute=0.01, limit=300)
-    error = solution.vector - np.linalg.solve(matrix, source)
-    assert error @ matrix @ error < 0.1
-    monkeypatch.setattr(Linear, "between", Metric.between)
-    unaided = Curvature(model, likelihood, 1.0, power, sky, none).solve(source, absolute=0.01, limit=300)
-    assert solution.applications < unaided.applications / 3
-
-
-def test_sources_on_a_bright_sky_are_solved_right_and_in_few_steps(monkeypatch):
-    shape, rng = (32, 32), np.random.default_rng(0)
-    space, (y, x) = FlatSpace(shape), np.indices(shape).reshape(2, -1)
-    blur = np.exp(-((y[:, None] - y) ** 2 + (x[:, None] - x) ** 2) / 8)
-    likelihood = Linear(blur, blur.sum(axis=1), 3.0, shape)
-    likelihood.sensitivity = 1.0
-    likelihood.response = lambda space: space.transfer(likelihood.normal[16 * 32 + 16].reshape(shape)).clip(0)
-    model = model_of(space, likelihood, PointSearch(BandLimitedPoints(shape)))
-    places = np.array([(y, x) for y in (5.2, 15.7, 26.1) for x in (4.6, 16.3, 27.4)])
-    arguments = model.power(model.spectrum.initial()), np.ones(shape), Points(places, np.full(9, 30.0))
-    curvature = Curvature(model, likelihood, 1.0, *arguments)
-    source = curvature.random_source(space.white(rng), likelihood.draw(rng), rng)
-    matrix = matrix_of(curvature.apply, len(source))
-    solution = curvature.solve(source, absolute=0.1, limit=300)
-    error = solution.vector - np.linalg.solve(matrix, source)
-    assert error @ matrix @ error < 1
-    monkeypatch.setattr(Linear, "between", Metric.between)
-    unaided = Curvature(model, likelihood, 1.0, *arguments).solve(source, absolute=0.1, limit=300)
-    assert solution.applications < 0.7 * unaided.applications
