@@ -1,6 +1,5 @@
 """The paper's first experiment: a normal field in one dimension, blurred by a Gaussian, with noise."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +14,7 @@ from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.free.spectrum import SpectrumModel
 from csi_imaging.free.state import State
+from csi_imaging.free.team import Team
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
 
@@ -35,9 +35,7 @@ def make(size: int, seed: int) -> Experiment:
 def cross_covariance(experiment: Experiment, posterior: Posterior, state: State) -> CrossCovariance:
     """At a fixed point that was found without it, as in the paper."""
     space, settings, level = experiment.space, experiment.settings, experiment.likelihood.level()
-    model = Model(
-        space, settings, level, SpectrumModel(space, settings, level**2), None, None, ThreadPoolExecutor()
-    )
+    model = Model(space, settings, level, SpectrumModel(space, settings, level**2), None, None, Team())
     energy = FieldEnergy.of(model, experiment.likelihood, state)
     curvature = energy.curvature(
         energy.at(state.field, model.points(state.point_positions, state.point_flux))

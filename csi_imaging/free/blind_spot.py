@@ -30,12 +30,14 @@ class BlindSpot:
         """The waves are far longer than the sky's grain, so its prior energy counts as a density."""
         space, power = ladder.space, ladder.power
         reciprocal = np.exp(-np.maximum(ladder.log_amplitude, ladder.floor - FAINTEST))
-        grain = space.crop(space.synthesise(space.analyse(space.extend(reciprocal, False)) / np.sqrt(power)))
+        single = reciprocal.astype(np.float32)
+        whitened = space.analyse(space.extend(single, False)) / np.sqrt(power, dtype=np.float32)
+        grain = space.crop(space.synthesise(whitened)).astype(float)
         stiffness = 1 / power[np.argmin(abs(space.cycles - waves.cycles))]
         if extra_diagonal is not None:
             stiffness = stiffness + extra_diagonal
         prior = waves.weighted_products(grain**2 + stiffness * reciprocal**2)
-        return cls(ladder, waves, reciprocal.astype(np.float32), np.linalg.inv(waves.metric + prior))
+        return cls(ladder, waves, single, np.linalg.inv(waves.metric + prior))
 
     @property
     def softness(self) -> float:

@@ -102,11 +102,12 @@ class Curvature:
             moving = self.response * self.model.squared_frequency / self.space.dimensions
             precision[:, 0] += self.local.unmeasured(self.response, homes)
             precision[:, 1:] += self.local.unmeasured(moving, homes)[:, None]
+        (hot, field), spot = self.model.team.share([self._field_guides, lambda: self._blind_spot])
+        return Guide(field, precision, hot, spot is not None and spot.softness > SOFT)
+
+    def _field_guides(self) -> tuple[HotPixels | None, Preconditioner]:
         hot = HotPixels.of(self.ladder, self.metric)
-        blind = self._blind_spot is not None and self._blind_spot.softness > SOFT
-        return Guide(
-            Preconditioner(self.ladder, np.inf if hot is None else hot.ceiling), precision, hot, blind
-        )
+        return hot, Preconditioner(self.ladder, np.inf if hot is None else hot.ceiling)
 
     @cached_property
     def _blind_spot(self) -> BlindSpot | None:

@@ -19,7 +19,8 @@ class LongWaves:
         # A wave must fade out before the edge, or the edge is seen. That takes sines of twice its frequency.
         sines = [_sines(n // 2, min(int(4 * cycles) + 2, MOST, n // 4)) for n in kernel.shape]
         self._along_y, self._along_x = (rows.astype(np.float32) for rows in sines)
-        self._squares = [(rows[:, None] * rows).reshape(len(rows) ** 2, -1) for rows in sines]
+        self._cosines = [_cosines(rows.shape[1], 2 * len(rows) + 1) for rows in sines]
+        self._pairs = [_products(len(rows)) for rows in sines]
         self.metric = self._between(kernel, *map(_correlations, sines))
         """The convolution's matrix."""
 
@@ -32,17 +33,29 @@ class LongWaves:
 
     def weighted_products(self, weights: Array) -> Array:
         """The matrix of a multiplication by this image."""
-        return self._between(weights, *self._squares)
+        return self._between(self._cosines[0] @ weights @ self._cosines[1].T, *self._pairs)
 
     def _between(self, image: Array, pairs_y: Array, pairs_x: Array) -> Array:
         ny, nx = len(self._along_y), len(self._along_x)
         return (pairs_y @ image @ pairs_x.T).reshape(ny, ny, nx, nx).swapaxes(1, 2).reshape(ny * nx, -1)
 
 
+def _phases(length: int, orders: Array) -> Array:
+    return np.pi / length * np.outer(orders, 0.5 + np.arange(length))
+
+
 def _sines(length: int, count: int) -> Array:
-    return np.sqrt(2 / length) * np.sin(
-        np.pi / length * np.outer(1 + np.arange(count), 0.5 + np.arange(length))
-    )
+    return np.sqrt(2 / length) * np.sin(_phases(length, 1 + np.arange(count)))
+
+
+def _cosines(length: int, count: int) -> Array:
+    return np.cos(_phases(length, np.arange(count))) / length
+
+
+def _products(count: int) -> Array:
+    """Each pair of sines as a sum of the far fewer cosines: 2 sin a sin b = cos(a − b) − cos(a + b)."""
+    a, b = 1 + np.indices((count, count)).reshape(2, -1)
+    return np.eye(2 * count + 1)[abs(a - b)] - np.eye(2 * count + 1)[a + b]
 
 
 def _correlations(rows: Array) -> Array:

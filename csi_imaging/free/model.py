@@ -41,11 +41,7 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy in another process only draws a sample, on one thread."""
-        return vars(self) | {
-            "team": Team(),
-            "sample_map": None,
-            "settings": replace(self.settings, threads=1),
-        }
+        return vars(self) | {"sample_map": None, "settings": replace(self.settings, threads=1)}
 
     @property
     def lognormal(self) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from csi_imaging.arrays import Array
-from csi_imaging.cores import running_alone
+from csi_imaging.cores import granted
 from csi_imaging.errors import InputError
 from csi_imaging.free.census import PROBES, Prober
 from csi_imaging.free.contracts import Likelihood, Space
@@ -57,7 +57,7 @@ def solve(
     # BLAS threads only spin on vectors of this size; the samples use the cores instead.
     team = Team(threads := threads_of(settings))
     try:
-        with threadpool_limits(1, "blas"), running_alone(max(threads - PROBES, 1)):
+        with threadpool_limits(1, "blas"), granted(team.share, max(threads - PROBES, 1)):
             model = Model(space, settings, level, spectrum_model, fixed, points, team, sample_map)
             if start is not None:
                 likelihood = likelihood.restored(start.revision)

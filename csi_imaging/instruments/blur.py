@@ -10,9 +10,9 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
-from csi_imaging.cores import threads_for
 from csi_imaging.free.contracts import Space
 from csi_imaging.spaces.sphere import SphereSpace
+from csi_imaging.transforms import across_rows, modes_to_rows, rows_to_modes
 
 ROUND_OFF = 1e-12
 """Of a float64 transform, relative to the brightest pixel, with room to spare."""
@@ -86,18 +86,14 @@ class FlatBlur:
 
     def _convolve(self, image: Array, spectrum: Array) -> Array:
         """The rows of the padding are left out of the transforms along the last axis."""
-        last, length = image.ndim - 1, self._padded[-1]
-        filled, others = tuple(slice(n) for n in self.shape[:-1]), tuple(range(last))
-        rows = np.zeros((*self.shape[:-1], length), image.dtype)
+        filled = tuple(slice(n) for n in self.shape[:-1])
+        rows, work = np.zeros((*self.shape[:-1], self._padded[-1]), image.dtype), np.zeros_like(spectrum)
         rows[..., : self.shape[-1]] = image
-        work, threads = np.zeros_like(spectrum), threads_for(image.size)
-        fft.r2c(rows, axes=(last,), out=work[filled], nthreads=threads)
-        if others:
-            fft.c2c(work, axes=others, out=work, nthreads=threads)
+        rows_to_modes(rows, work[filled])
+        across_rows(work, forward=True)
         work *= spectrum
-        if others:
-            fft.c2c(work, axes=others, forward=False, out=work, nthreads=threads)
-        fft.c2r(work[filled], axes=(last,), lastsize=length, forward=False, out=rows, nthreads=threads)
+        across_rows(work, forward=False)
+        modes_to_rows(work[filled], rows)
         return rows[..., : self.shape[-1]]
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
-from csi_imaging.cores import threads_for
 from csi_imaging.errors import InputError
 from csi_imaging.free.coarse import Coarse
+from csi_imaging.transforms import to_modes, to_pixels
 
 # Pixels. A kernel's far lobes say nothing about a sky whose brightness changes within them.
 TAPER = 8.0
@@ -70,11 +70,10 @@ class FlatSpace:
         return self._pixels(scaled.view(np.result_type(scaled, np.complex64)).reshape(self._half_plane))
 
     def _pixels(self, modes: Array) -> Array:
-        threads, length = threads_for(self.domain_size), self.domain[-1]
-        return fft.c2r(modes, lastsize=length, forward=False, nthreads=threads, allow_overwriting_input=True)
+        return to_pixels(modes, self.domain[-1])
 
     def analyse(self, pixels: Array) -> Array:
-        coefficients = fft.r2c(pixels, nthreads=threads_for(self.domain_size)).reshape(-1).view(pixels.dtype)
+        coefficients = to_modes(pixels).reshape(-1).view(pixels.dtype)
         coefficients *= self._scale[pixels.dtype]
         return coefficients
 
@@ -99,7 +98,8 @@ class FlatSpace:
         return sky
 
     def blur(self, pixels: Array, width: float) -> Array:
-        modes = fft.r2c(pixels, inorm=2, nthreads=threads_for(self.domain_size))
+        modes = to_modes(pixels)
+        modes *= 1 / self.domain_size
         for frequency in self._pixel_frequencies:
             # With its aliases, this is the transform of the sampled Gaussian, which does not ring.
             bell = sum(np.exp(-2 * (np.pi * width * (frequency + alias)) ** 2) for alias in range(-2, 3))

@@ -7,7 +7,7 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
-from csi_imaging.cores import threads_for
+from csi_imaging.cores import in_parts
 
 _CACHE = 1_100_000  # Bytes of spectrum that are taken along y and back before the next are touched.
 _STAGGER = 8  # Rows whose length is a power of two would compete for the same lines of the cache.
@@ -32,19 +32,30 @@ class Convolution:
         """In the image's precision. The rows of padding are never transformed along x."""
         (ny, nx), (height, width), kernel = self.shape, self.padded, self._kernels[image.dtype]
         rows, parts = _scratch("rows", (ny, width), image.dtype), _scratch("parts", kernel.shape, image.dtype)
-        columns, threads = parts.view(np.result_type(image, np.complex64)), threads_for(image.size)
-        rows[:, :nx] = image
-        rows[:, nx:] = 0
-        fft.r2c(rows, axes=(1,), out=columns[:, :ny].T, nthreads=threads)
-        step = max(threads * _CACHE // kernel[0].nbytes // 8, 1) * 8
-        for block in (slice(start, start + step) for start in range(0, len(kernel), step)):
-            columns[block, ny:] = 0
-            lines = columns[block, :height]
-            fft.c2c(lines, axes=(1,), out=lines, nthreads=threads)
-            parts[block] *= kernel[block]
-            fft.c2c(lines, axes=(1,), forward=False, out=lines, nthreads=threads)
-        fft.c2r(columns[:, :ny].T, axes=(1,), lastsize=width, forward=False, out=rows, nthreads=threads)
-        return rows[:, :nx] * self._gain
+        columns, blurred = parts.view(np.result_type(image, np.complex64)), np.empty(self.shape, image.dtype)
+        step = max(_CACHE // kernel[0].nbytes // 8, 1) * 8
+
+        def along_x(part: slice) -> None:
+            rows[part, :nx], rows[part, nx:] = image[part], 0
+            fft.r2c(rows[part], axes=(1,), out=columns[:, :ny].T[part])
+
+        def along_y_and_back(part: slice) -> None:
+            for start in range(len(kernel))[part][::step]:
+                block = slice(start, min(start + step, part.stop))
+                columns[block, ny:] = 0
+                lines = columns[block, :height]
+                fft.c2c(lines, axes=(1,), out=lines)
+                parts[block] *= kernel[block]
+                fft.c2c(lines, axes=(1,), forward=False, out=lines)
+
+        def back_along_x(part: slice) -> None:
+            fft.c2r(columns[:, :ny].T[part], axes=(1,), lastsize=width, forward=False, out=rows[part])
+            np.multiply(rows[part, :nx], self._gain, out=blurred[part])
+
+        in_parts(along_x, ny, rows.size)
+        in_parts(along_y_and_back, len(kernel), 2 * rows.size)
+        in_parts(back_along_x, ny, rows.size)
+        return blurred
 
 
 _local = threading.local()
