@@ -99,7 +99,7 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     annealing = scale < goal / 2
     revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
 
-    change = _change(curvature, before.sky, here.sky, distance, probing.measured)
+    change = _change(curvature, before.sky, here.sky, distance, _pulling(model, probing.measured))
     following = _with_points(curvature, sources := edit(), following)
     steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and not sources.changed
     quiet = steady and probing.converged and change < tolerance
@@ -237,9 +237,13 @@ def _with_points(curvature: Curvature, edit: Edit, state: State) -> State:
     )
 
 
-def _change(
-    curvature: Curvature, before: Array, after: Array, spectral_step: Array, measured: Array
-) -> float:
+def _pulling(model: Model, measured: Array) -> Array:
+    """The modes that pull at each band's power. In the paper's force the unmeasured do too, unless 𝒯 = 1."""
+    share = 0 if model.settings.corrections else abs(1 - model.settings.temperature)
+    return measured + share * (model.spectrum.bands.modes - measured)
+
+
+def _change(curvature: Curvature, before: Array, after: Array, spectral_step: Array, modes: Array) -> float:
     """The largest of the relative changes of the image and its sum, and a tenth of that of ln P.
 
     Where ten times the image's error exceeds the image, it is the yardstick instead.
@@ -248,7 +252,7 @@ def _change(
     if size == 0:
         return 0.0
     before, after = before / size, after / size
-    spectral = np.sqrt(measured @ spectral_step**2 / max(measured.sum(), 1.0))
+    spectral = np.sqrt(modes @ spectral_step**2 / max(modes.sum(), 1.0))
     error = np.linalg.norm(curvature.slope / size * np.sqrt(curvature.local.variance))
     image = np.linalg.norm(after - before) / max(np.linalg.norm(after), 10 * error)
     return float(max(image, abs(after.sum() - before.sum()) / np.abs(after).sum(), spectral / 10))

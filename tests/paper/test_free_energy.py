@@ -122,9 +122,10 @@ def test_temperature_zero_without_corrections_is_the_maximum_over_field_and_spec
     np.testing.assert_allclose(np.log(posterior.spectrum.power), best[-len(bands) :], atol=0.02)
 
 
-def test_a_free_energy_without_a_minimum_is_refused():
+@pytest.mark.parametrize("seed", range(4))
+def test_a_free_energy_without_a_minimum_is_refused(seed):
     with pytest.raises(InputError, match="spectrum runs away"):
-        solve(SPACE, observed(), Settings(sky="normal", temperature=0, max_iterations=300, **BARE))
+        solve(SPACE, observed(seed=seed), Settings(sky="normal", temperature=0, max_iterations=300, **BARE))
 
 
 @pytest.mark.parametrize("temperature", [0, 1, 2])
