@@ -43,9 +43,7 @@ def parts_of(folder: Path, nifty_python: str, nifty_seconds: int) -> dict[str, d
         return Entry(partial(imagers.wsclean, Case(folder / case), weighting=weighting), once)
 
     def nifty(case: str) -> Entry:
-        return Entry(
-            partial(imagers.nifty, Case(folder / case), python=nifty_python, cap=nifty_seconds), True
-        )
+        return Entry(partial(imagers.nifty, Case(folder / case), python=nifty_python, cap=nifty_seconds))
 
     return {
         "help": {"--help": Entry(imagers.help_page)},
@@ -53,7 +51,10 @@ def parts_of(folder: Path, nifty_python: str, nifty_seconds: int) -> dict[str, d
         **{f"nifty-{case}": {OURS: ours(case), NIFTY: nifty(case)} for case in ("nebula", "photons")},
         "visibilities": {"nebula": ours("nebula"), "ten times the visibilities": ours("nebula-x10")},
         "pixels": {"256²": ours("lognormal"), "512²": ours("lognormal-512")},
-        "threads": {"galaxy, 2 threads": ours("galaxy", threads=2), "1 thread": ours("galaxy", threads=1)},
+        **{
+            f"threads-{case}": {"2 threads": ours(case, threads=2), "1 thread": ours(case, threads=1)}
+            for case in ("galaxy", "large")
+        },
         "memory": {"2048²": ours("lognormal-2048", once=True)},
         "all-sky": {"nside 256": ours("all-sky", once=True)},
         "shares": {
