@@ -62,7 +62,7 @@ def test_likelihood_equals_dense_algebra(shape):
 
 
 @pytest.mark.parametrize("kind, accuracy", [(np.float32, 1e-5), (np.float64, 1e-12)])
-def test_a_convolution_in_several_blocks_is_exact_and_its_own_adjoint(kind, accuracy):
+def test_a_convolution_in_several_parts_is_exact_and_its_own_adjoint(kind, accuracy):
     rng, (ny, nx) = np.random.default_rng(9), (300, 421)
     psf = rng.normal(size=(2 * ny, 2 * nx))
     psf[1:, 1:] = psf[1:, 1:] + psf[:0:-1, :0:-1]

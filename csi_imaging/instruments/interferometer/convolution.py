@@ -9,7 +9,6 @@ from ducc0 import fft
 from csi_imaging.arrays import Array
 from csi_imaging.cores import in_parts
 
-_CACHE = 1_100_000  # Bytes of spectrum that are taken along y and back before the next are touched.
 _STAGGER = 8  # Rows whose length is a power of two would compete for the same lines of the cache.
 
 
@@ -29,32 +28,34 @@ class Convolution:
         self._kernels = {np.dtype(kind): kernel.astype(kind, order="C") for kind in (np.float32, np.float64)}
 
     def __call__(self, image: Array) -> Array:
-        """In the image's precision. The rows of padding are never transformed along x."""
+        """In the image's precision. The padding exists only a part at a time, which stays in the cache."""
         (ny, nx), (height, width), kernel = self.shape, self.padded, self._kernels[image.dtype]
-        rows, parts = _scratch("rows", (ny, width), image.dtype), _scratch("parts", kernel.shape, image.dtype)
-        columns, blurred = parts.view(np.result_type(image, np.complex64)), np.empty(self.shape, image.dtype)
-        step = max(_CACHE // kernel[0].nbytes // 8, 1) * 8
+        real, complex_ = image.dtype, np.result_type(image, np.complex64)
+        columns = _scratch("columns", (len(kernel), ny + _STAGGER), complex_)[:, :ny]
+        blurred = np.empty(self.shape, real)
 
         def along_x(part: slice) -> None:
-            rows[part, :nx], rows[part, nx:] = image[part], 0
-            fft.r2c(rows[part], axes=(1,), out=columns[:, :ny].T[part])
+            rows = _scratch("part", (len(image[part]), width), real)
+            rows[:, :nx], rows[:, nx:] = image[part], 0
+            fft.r2c(rows, axes=(1,), out=columns.T[part])
 
         def along_y_and_back(part: slice) -> None:
-            for start in range(len(kernel))[part][::step]:
-                block = slice(start, min(start + step, part.stop))
-                columns[block, ny:] = 0
-                lines = columns[block, :height]
-                fft.c2c(lines, axes=(1,), out=lines)
-                parts[block] *= kernel[block]
-                fft.c2c(lines, axes=(1,), forward=False, out=lines)
+            numbers = _scratch("part", kernel[part].shape, real)
+            lines = numbers.view(complex_)
+            lines[:, :ny], lines[:, ny:] = columns[part], 0
+            fft.c2c(lines[:, :height], axes=(1,), out=lines[:, :height])
+            numbers *= kernel[part]
+            fft.c2c(lines[:, :height], axes=(1,), forward=False, out=lines[:, :height])
+            columns[part] = lines[:, :ny]
 
         def back_along_x(part: slice) -> None:
-            fft.c2r(columns[:, :ny].T[part], axes=(1,), lastsize=width, forward=False, out=rows[part])
-            np.multiply(rows[part, :nx], self._gain, out=blurred[part])
+            rows = _scratch("part", (len(image[part]), width), real)
+            fft.c2r(columns.T[part], axes=(1,), lastsize=width, forward=False, out=rows)
+            np.multiply(rows[:, :nx], self._gain, out=blurred[part])
 
-        in_parts(along_x, ny, rows.size)
-        in_parts(along_y_and_back, len(kernel), 2 * rows.size)
-        in_parts(back_along_x, ny, rows.size)
+        in_parts(along_x, ny, ny * width)
+        in_parts(along_y_and_back, len(kernel), height * width)
+        in_parts(back_along_x, ny, ny * width)
         return blurred
 
 
