@@ -74,13 +74,14 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
     energy = FieldEnergy.of(model, likelihood, state)
     before = energy.at(state.field, model.points(state.point_positions, state.point_flux))
     unfitted = energy.curvature(before)
-    counting = prober.start(unfitted, state)
+    # After a leap of the weights the fit moves far. Probes from before it would ask for too much weight.
+    counting = None if state.rough else prober.start(unfitted, state)
     flux_error = model.team.start(thrift.flux_error, energy.likelihood, unfitted, before.sky, state)
     descent = _fitted(energy, before, state)
     here = descent.location
 
     curvature, misfit = energy.curvature(here), likelihood.misfit(here.sky)
-    probing = counting(curvature)
+    probing = (counting or prober.start(curvature, state))(curvature)
     edit = model.team.start(_edit, energy, curvature, here, probing.mock_gradients, state)
     measured = float(probing.measured.sum())
     following = replace(

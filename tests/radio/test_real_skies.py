@@ -45,6 +45,15 @@ def test_3c_111_has_its_observers_flux_and_fit(real_data):
     assert result.summary["reduced_chi2"] < 1.25
 
 
+def test_half_of_3c_111_is_not_given_the_weight_to_fit_its_gain_errors(real_data, tmp_path):
+    with fits.open(next(real_data.glob("radio/vlba-3c111/*.uvf")), memmap=False) as file:
+        groups = file[0].data
+        groups.data[np.unique(groups.par("DATE"), return_inverse=True)[1] % 2 == 0, ..., 2] = 0
+        file.writeto(tmp_path / "half.uvfits", output_verify="ignore")
+    result = image_visibilities(tmp_path / "half.uvfits", size=256, scale="0.12mas", seed=1, **QUICK)
+    assert result.flux == pytest.approx(3.474, rel=0.025)
+
+
 def test_a_hole_in_the_uv_plane_raises_no_false_pedestal(real_data, tmp_path):
     sky = fits.getdata(real_data / "radio/sky-images/M31.fits").squeeze().clip(0)
     sky = sky.reshape(128, 2, 128, 2).sum(axis=(1, 3))
