@@ -11,7 +11,7 @@ Share = Callable[[Sequence[Callable[[], object]]], object]
 """Does all of these, with the help of threads that are idle."""
 
 _PIXELS_A_THREAD = 400_000  # of ducc0's own: with fewer, waking one costs more than it saves
-_PIXELS_A_PART = 100_000
+_PIXELS_A_PART = 130_000
 _ALIGNED = 16  # lines that a vector instruction may take at once
 _local, _resizing = threading.local(), threading.Lock()
 

@@ -32,11 +32,14 @@ class Preconditioner:
         self._bottom, self._rise = float(bottom), _rise(ladder, bottom)
         height = fine.extend(np.minimum(self._rise / float(rung), len(levels) - 1), fade=True)
         self.height = self.space.blur(coarse.shrink(height), BLUR).clip(0, len(levels) - 1)
-        self.rungs, above = [], np.zeros_like(self.height)
-        for i, level in reversed(list(enumerate(levels))):
-            gain = np.exp(2 * level) * unit_gain
-            reached = np.maximum(self._reached(i, gain), above) if i else np.ones_like(above)
-            self.rungs.append((reached - above, np.sqrt((power / (1 + gain)).astype(np.float32))))
+        gains = [np.exp(2 * level) * unit_gain for level in levels]
+        roots = [np.sqrt(power / (1 + gain)) for gain in gains]
+        # The weights sum to 1, so the top rung can act everywhere, with no transform. The others add to it.
+        self._top = roots[-1].astype(np.float32)
+        self._rungs, above = [], self._reached(len(levels) - 1, gains[-1])
+        for i in reversed(range(len(levels) - 1)):
+            reached = np.maximum(self._reached(i, gains[i]), above) if i else np.ones_like(above)
+            self._rungs.append((reached - above, (roots[i] - roots[-1]).astype(np.float32)))
             above = reached
 
     def _reached(self, rung: int, gain: Array) -> Array:
@@ -61,11 +64,12 @@ class Preconditioner:
 
     def __call__(self, residual: Array) -> Array:
         """B†B on the long waves, with B = Σ √variance(k) F weight(x) over the rungs."""
-        space = self.space
-        pixels = space.synthesise(self.coarse.select(residual))
-        half = _total(_scaled(space.analyse(weight * pixels), root) for weight, root in self.rungs)
-        spread = _total(_scaled(space.synthesise(root * half), weight) for weight, root in self.rungs)
-        return self.coarse.insert(space.analyse(spread), self._power * residual)
+        space, long = self.space, self.coarse.select(residual)
+        pixels = space.synthesise(long)
+        half = _total(_scaled(space.analyse(weight * pixels), root) for weight, root in self._rungs)
+        half += self._top * long
+        spread = _total(_scaled(space.synthesise(root * half), weight) for weight, root in self._rungs)
+        return self.coarse.insert(space.analyse(spread) + self._top * half, self._power * residual)
 
 
 def _rise(ladder: Ladder, bottom: float) -> Array:

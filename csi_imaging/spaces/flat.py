@@ -151,7 +151,7 @@ class FlatSpace:
 
 def _friendly(least: float) -> int:
     """The next multiple of 8 that transforms quickly."""
-    return 8 * fft.good_size(math.ceil(least / 8), True)
+    return 8 * fft.good_size(math.ceil(least / 8))
 
 
 def _for_both_parts(per_mode: Array) -> Array:

@@ -35,7 +35,7 @@ class Convolution:
         blurred = np.empty(self.shape, real)
 
         def along_x(part: slice) -> None:
-            rows = _scratch("part", (len(image[part]), width), real)
+            rows = _scratch("part", (len(image[part]), width + 2 * _STAGGER), real)[:, :width]
             rows[:, :nx], rows[:, nx:] = image[part], 0
             fft.r2c(rows, axes=(1,), out=columns.T[part])
 
@@ -49,7 +49,7 @@ class Convolution:
             columns[part] = lines[:, :ny]
 
         def back_along_x(part: slice) -> None:
-            rows = _scratch("part", (len(image[part]), width), real)
+            rows = _scratch("part", (len(image[part]), width + 2 * _STAGGER), real)[:, :width]
             fft.c2r(columns.T[part], axes=(1,), lastsize=width, forward=False, out=rows)
             np.multiply(rows[:, :nx], self._gain, out=blurred[part])
 
