@@ -15,6 +15,8 @@ HUGE = 40.0
 KEPT_NUMBERS, KEPT_LEAST = 2**25, 8
 SOFT, STIFF = 0.5, 25.0  # eigenvalues outside this range are the ones that slow a solve down
 GUARD = 30.0  # the two estimates of the error may each be off by this factor, but seldom both
+# Within so few steps the gains fall fast, and the last ones overstate the share that is left by this factor.
+QUICK, OVERSTATED = 7, 3.3
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ def conjugate_gradient(
             solution += along @ subspace.directions
             residual -= along @ subspace.images
             gained += float(along @ along)
-        goal = max(absolute / size**2, relative * (gained + gains.sum()))
+        share = relative * (OVERSTATED if count <= QUICK else 1)
+        goal = max(absolute / size**2, share * (gained + gains.sum()))
         if converged := recent <= goal and errors[-1] <= GUARD * goal:  # saves the last preconditioning
             break
         smoothed = precondition(residual)
