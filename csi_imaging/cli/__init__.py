@@ -12,7 +12,7 @@ import click
 from csi_imaging import __version__
 from csi_imaging.cli.display import complain
 from csi_imaging.errors import InputError
-from csi_imaging.memory import keep_freed_memory
+from csi_imaging.memory import tune_allocator
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3
@@ -87,7 +87,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     # Left alone, the collector walks the libraries' objects again and again: on import, and at exit.
     gc.set_threshold(100_000)
-    keep_freed_memory()
+    tune_allocator()
     try:
         program(prog_name="csi-imaging")
     finally:
