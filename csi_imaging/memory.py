@@ -38,7 +38,7 @@ def tune_allocator() -> None:
         libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(_M_TRIM_THRESHOLD, 2 * _HUGE_HEAP)
         libc.mallopt(_M_ARENA_MAX, 1)
-        # numpy asks for huge pages only from 4 MB on. The heap grows once, untouched, to be marked as a whole.
+        # numpy asks for huge pages only from 4 MB on. So the heap grows once, untouched, and is marked.
         start = libc.sbrk(ctypes.c_ssize_t(0)) // mmap.PAGESIZE * mmap.PAGESIZE
         libc.mallopt(_M_TOP_PAD, _HUGE_HEAP)
         libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(16 << 20))))
