@@ -67,9 +67,8 @@ class Visibilities(jft.Likelihood):
 
         self.dirty = jnp.asarray(gridded(weights * data["values"]))
         self.blur = convolution(gridded(weights, 2 * size), (size, size))
-        self.noise = lambda white: gridded(
-            np.sqrt(weights) * (np.asarray(white[0]) + 1j * np.asarray(white[1]))
-        )
+        # A JAX operation inside a callback can deadlock, so the array leaves JAX before it is indexed.
+        self.noise = lambda white: gridded(np.sqrt(weights) * np.tensordot([1, 1j], np.asarray(white), 1))
         white = jft.ShapeWithDtype((2, *weights.shape))
         super().__init__(domain=jft.ShapeWithDtype((size, size)), lsm_tangents_shape=white)
 
