@@ -11,10 +11,10 @@ from markdown_table import print_table
 from mock_skies import INSTRUMENTS, Mock
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior
-from csi_imaging.free.settings import Settings
-from csi_imaging.free.solver import solve
+from csi_imaging.model.points import PointSearch
+from csi_imaging.settings import Settings
+from csi_imaging.solver.loop import solve
 
 SLOPES, LEVELS = (2.5, 3.5, 5.0), ("low", "high")
 BRIGHT = 0.25  # the share of pixels, or of regions, that is called bright

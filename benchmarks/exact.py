@@ -20,15 +20,15 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.bands import Bands
-from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.posterior import Posterior
-from csi_imaging.free.settings import Settings
-from csi_imaging.free.solver import solve
-from csi_imaging.free.spectrum import MEAN_STD, NORMAL_MEAN_STD
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
 from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.model.hyperprior import MEAN_STD, NORMAL_MEAN_STD
+from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.settings import Settings
+from csi_imaging.solver.loop import solve
+from csi_imaging.spaces.bands import Bands
 from csi_imaging.spaces.flat import FlatSpace
 
 jax.config.update("jax_enable_x64", True)

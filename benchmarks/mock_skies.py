@@ -9,16 +9,17 @@ import numpy as np
 from csi_imaging import Visibilities
 from csi_imaging.arrays import Array
 from csi_imaging.data.psf import GaussianPsf
-from csi_imaging.free.contracts import Likelihood, PointShape, Space
 from csi_imaging.instruments.blur import Blur, FlatBlur
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.kernels import sphere_blur
 from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
-from csi_imaging.io.observations import read_observation
+from csi_imaging.io.radio.observations import read_observation
+from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints, BinnedPoints, SpherePoints
+from csi_imaging.spaces.space import PointShape, Space
 from csi_imaging.spaces.sphere import SphereSpace
 
 SIZE, NSIDE = 64, 16

@@ -11,13 +11,13 @@ from typing import TypeVar
 import numpy as np
 
 from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.beams.pointings import aims_of, natural_centre
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.gridding import grid_data
-from csi_imaging.instruments.interferometer.pointings import aims_of, natural_centre
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, reweigh
-from csi_imaging.io.observations import read_observation
+from csi_imaging.io.radio.observations import read_observation
+from csi_imaging.parallel.workers import workers_at
 from csi_imaging.quantities import parse_angle
-from csi_imaging.workers import workers_at
 
 T = TypeVar("T")
 MAJOR_CYCLE_ACCURACY = 1e-6  # A run chooses between 1e-5 and 1e-8, by the signal to noise.

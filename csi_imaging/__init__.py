@@ -7,11 +7,11 @@ __version__ = "0.3.0"
 
 # Each name is imported on first use, so that `csi-imaging --help` does not wait for numpy.
 _EXPORTS = {
-    "image_visibilities": "workflows.radio",
-    "dirty_image": "workflows.radio",
-    "Visibilities": "io.visibility_arrays",
-    "image_photons": "workflows.photons",
-    "image_map": "workflows.maps",
+    "image_visibilities": "workflows.radio.imaging",
+    "dirty_image": "workflows.radio.imaging",
+    "Visibilities": "io.radio.visibility_arrays",
+    "image_photons": "workflows.photons.imaging",
+    "image_map": "workflows.maps.imaging",
     "measure": "workflows.measure",
     "compare": "workflows.compare",
     "describe": "workflows.describe",
@@ -20,11 +20,11 @@ _EXPORTS = {
     "simulate_map": "simulate.maps",
     "Result": "products.result",
     "InputError": "errors",
-    "solve": "free.solver",
-    "Settings": "free.settings",
-    "Likelihood": "free.contracts",
-    "Metric": "free.contracts",
-    "Misfit": "free.contracts",
+    "solve": "solver.loop",
+    "Settings": "settings",
+    "Likelihood": "model.likelihood",
+    "Metric": "model.likelihood",
+    "Misfit": "model.likelihood",
     "FlatSpace": "spaces.flat",
     "SphereSpace": "spaces.sphere",
 }

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from csi_imaging import FlatSpace, Likelihood, Metric, Misfit
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Space
+from csi_imaging.spaces.space import Space
 
 COVERED, NOISE = 0.2, 0.3  # the noise is that of one mode, in the unit of the sky
 

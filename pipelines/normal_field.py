@@ -12,11 +12,11 @@ from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.field import FieldEnergy
 from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import Posterior
-from csi_imaging.free.spectrum import SpectrumModel
-from csi_imaging.free.state import State
-from csi_imaging.free.team import Team
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
+from csi_imaging.model.hyperprior import SpectrumModel
+from csi_imaging.parallel.team import Team
+from csi_imaging.solver.state import State
 
 PSF_SIGMA, NOISE = 2.0, 0.2
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from csi_imaging import Likelihood, Metric, Misfit, Settings
 from csi_imaging.free.model import Model
-from csi_imaging.free.spectrum import SpectrumModel
-from csi_imaging.free.team import Team
+from csi_imaging.model.hyperprior import SpectrumModel
+from csi_imaging.parallel.team import Team
 
 
 class Linear(Likelihood, Metric):

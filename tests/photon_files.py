@@ -5,7 +5,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from csi_imaging.workflows.photons import assemble
+from csi_imaging.workflows.photons.imaging import assemble
 
 
 def tangent(size=32, step=0.1, centre=(83.0, 22.0), galactic=False):

@@ -8,7 +8,7 @@ import pytest
 from csi_imaging import Visibilities
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.grid import Grid
-from csi_imaging.io.observations import read_observation
+from csi_imaging.io.radio.observations import read_observation
 
 LIGHT = 299792458.0
 

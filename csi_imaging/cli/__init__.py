@@ -12,7 +12,7 @@ import click
 from csi_imaging import __version__
 from csi_imaging.cli.display import complain
 from csi_imaging.errors import InputError
-from csi_imaging.memory import tune_allocator
+from csi_imaging.parallel.memory import tune_allocator
 
 BAD_INPUT = 2
 NOT_CONVERGED = 3

@@ -12,11 +12,11 @@ from csi_imaging.cli.radio import IMAGES
 @output_options
 def command(output: str, overwrite: bool | None, quiet: bool | None, **options: Any) -> None:
     """Simulate a radio observation of a galaxy into the folder NAME-data, and image it."""
-    from csi_imaging.free.settings import Settings
     from csi_imaging.products.destination import Destination
     from csi_imaging.products.outputs import parts_of
-    from csi_imaging.workflows.demo import GRID, score, simulate_demo
-    from csi_imaging.workflows.radio import image_visibilities
+    from csi_imaging.settings import Settings
+    from csi_imaging.simulate.demo import GRID, score, simulate_demo
+    from csi_imaging.workflows.radio.imaging import image_visibilities
 
     Settings(**options)  # Bad options and taken names are refused before anything is written.
     destination = Destination(output, parts_of(IMAGES, True), bool(overwrite))

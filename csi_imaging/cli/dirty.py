@@ -12,6 +12,6 @@ from csi_imaging.cli.radio_options import imaging_options
 @output_options
 def command(vis: tuple[str, ...], **options: Any) -> None:
     """Make the dirty image and PSF of Measurement Sets or UVFITS files."""
-    from csi_imaging.workflows.radio import dirty_image
+    from csi_imaging.workflows.radio.imaging import dirty_image
 
     execute(dirty_image, vis, images=("dirty", "psf"), **options)

@@ -36,10 +36,10 @@ def execute(
 
     `images` names the instrument's own images. Only a workflow that can resume has a posterior.
     """
-    from csi_imaging.free.settings import Settings
     from csi_imaging.io.checkpoint import Checkpoint
     from csi_imaging.products.destination import Destination, read_summary
     from csi_imaging.products.outputs import parts_of
+    from csi_imaging.settings import Settings
     from csi_imaging.workflows.run import AlreadyFinished, bound_for
 
     solves = "resume" in options

@@ -24,6 +24,6 @@ def command(file: str, **options: Any) -> None:
 
     The field may have either sign, unless --sky lognormal is given.
     """
-    from csi_imaging.workflows.maps import IMAGES, image_map
+    from csi_imaging.workflows.maps.imaging import IMAGES, image_map
 
     execute(image_map, file, images=IMAGES, **options)

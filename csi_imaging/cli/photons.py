@@ -43,6 +43,6 @@ def command(files: tuple[str, ...], **options: Any) -> None:
     Give a response once for all files, or once for each. GADF runs bring their own. Without any, the
     result is in counts, no PSF is removed and the background is zero.
     """
-    from csi_imaging.workflows.photons import IMAGES, image_photons
+    from csi_imaging.workflows.photons.imaging import IMAGES, image_photons
 
     execute(image_photons, files, images=IMAGES, **options)

@@ -22,6 +22,6 @@ IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model")
 @reconstruction_options
 def command(vis: tuple[str, ...], **options: Any) -> None:
     """Image Measurement Sets or UVFITS files: the sky, its errors and its power spectrum."""
-    from csi_imaging.workflows.radio import image_visibilities
+    from csi_imaging.workflows.radio.imaging import image_visibilities
 
     execute(image_visibilities, vis, images=IMAGES, **options)

@@ -12,7 +12,7 @@ from csi_imaging.cli.execute import WRITTEN
 from csi_imaging.cli.targets import Target, targets_of
 from csi_imaging.errors import InputError
 from csi_imaging.io.atomic import replacing
-from csi_imaging.io.recipe import read_recipe
+from csi_imaging.io.text.recipe import read_recipe
 from csi_imaging.wording import with_error
 
 _LEDGER_VERSION = 1

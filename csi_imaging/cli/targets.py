@@ -10,7 +10,7 @@ import click
 
 from csi_imaging.cli import COMMANDS, load_command
 from csi_imaging.errors import InputError
-from csi_imaging.io.recipe import Recipe, refuse_unknown
+from csi_imaging.io.text.recipe import Recipe, refuse_unknown
 
 _OWN_KEYS = ("command", "inputs", "name")
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.energy import EnergyBand
+from csi_imaging.data.photons.energy import EnergyBand
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.energy import EnergyAxis
 from csi_imaging.data.geometry import Grid
-from csi_imaging.data.intervals import Intervals
 from csi_imaging.data.labels import Labels
+from csi_imaging.data.photons.energy import EnergyAxis
+from csi_imaging.data.photons.intervals import Intervals
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

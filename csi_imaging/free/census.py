@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.conjugate_gradient import Solution
-from csi_imaging.free.contracts import Metric
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
 from csi_imaging.free.sampling import CG_LIMIT, NOISE, POINTS, PRIOR
-from csi_imaging.free.state import State
 from csi_imaging.free.traces import probe_traces
+from csi_imaging.linalg.conjugate_gradient import Solution
+from csi_imaging.model.likelihood import Metric
+from csi_imaging.solver.state import State
 
 PROBES = 2
 TOLERANCE, ROUGH_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode

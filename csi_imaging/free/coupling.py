@@ -13,8 +13,8 @@ they pass for power of the field, which makes more of them.
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.bands import Bands
 from csi_imaging.free.curvature import Curvature
+from csi_imaging.spaces.bands import Bands
 
 # Cosines of the angle between two modes that are equally likely, in one, two and three dimensions.
 _EVEN = (np.arange(8) + 0.5) / 8

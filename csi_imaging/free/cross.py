@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.conjugate_gradient import conjugate_gradient
 from csi_imaging.free.curvature import Curvature
+from csi_imaging.linalg.conjugate_gradient import conjugate_gradient
 
 ACCURACY, CG_LIMIT = 1e-4, 300
 

@@ -6,15 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.blind_spot import SOFT, BlindSpot
-from csi_imaging.free.conjugate_gradient import Solution, Subspace, conjugate_gradient
-from csi_imaging.free.contracts import Metric, PointShape
-from csi_imaging.free.hot_pixels import DenseSolve, HotPixels
-from csi_imaging.free.ladder import Ladder, LocalPosterior
 from csi_imaging.free.model import Model
-from csi_imaging.free.points import Jacobian, Points, home_pixels
-from csi_imaging.free.preconditioner import Preconditioner
-from csi_imaging.free.trades import MIMICKED, Trades
+from csi_imaging.linalg.bright_pixels import DenseSolve, HotPixels
+from csi_imaging.linalg.conjugate_gradient import Solution, Subspace, conjugate_gradient
+from csi_imaging.linalg.ladder import Ladder, LocalPosterior
+from csi_imaging.linalg.preconditioner import Preconditioner
+from csi_imaging.linalg.trades import MIMICKED, Trades
+from csi_imaging.linalg.unseen_waves import SOFT, BlindSpot
+from csi_imaging.model.likelihood import Metric
+from csi_imaging.model.points import Jacobian, Points, home_pixels
+from csi_imaging.spaces.space import PointShape
 
 LOCATABLE = 5.0  # signal to noise under which a given source stays where it was put
 

@@ -7,9 +7,10 @@ geometric mean of e^εD̂ − 1 at x and y: the same for an even D̂, and never 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood, Metric, Misfit, Space
 from csi_imaging.free.model import Model
-from csi_imaging.free.state import State
+from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
+from csi_imaging.solver.state import State
+from csi_imaging.spaces.space import Space
 
 
 def averaged(model: Model, likelihood: Likelihood, state: State) -> Likelihood:

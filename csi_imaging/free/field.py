@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.curvature import Curvature, Guide
 from csi_imaging.free.epsilon import averaged
 from csi_imaging.free.model import Model
-from csi_imaging.free.points import Points
-from csi_imaging.free.state import State
+from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.points import Points
+from csi_imaging.solver.state import State
 
 NEWTON_STEPS, CG_LIMIT, HALVINGS = 15, 100, 20
 # Shares of a step's energy that its solve may miss. A loose solve can stall on a false pedestal,

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Space
-from csi_imaging.free.points import Points, PointSearch, point_image
-from csi_imaging.free.settings import Settings
-from csi_imaging.free.spectrum import SpectrumModel
-from csi_imaging.free.team import Team
+from csi_imaging.model.hyperprior import SpectrumModel
+from csi_imaging.model.points import Points, PointSearch, point_image
+from csi_imaging.parallel.team import Team
+from csi_imaging.settings import Settings
+from csi_imaging.spaces.space import Space
 
 LOG_RANGE = 40.0  # of the sky around its level: beyond it, squares overflow in single precision
 Map = Callable[[Callable[[int], Any], Sequence[int]], Iterator[Any]]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood
+from csi_imaging.model.likelihood import Likelihood
 
 
 @dataclass(frozen=True)

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.conjugate_gradient import Solution, Subspace
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.model import Model
+from csi_imaging.linalg.conjugate_gradient import Solution, Subspace
 
 CG_LIMIT = 300
 SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples

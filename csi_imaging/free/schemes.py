@@ -7,8 +7,8 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.field import NEWTON_STEPS
-from csi_imaging.free.spectrum import MAX_STEP, Evidence, SpectrumModel, minimise
-from csi_imaging.free.state import State
+from csi_imaging.model.hyperprior import MAX_STEP, Evidence, SpectrumModel, minimise
+from csi_imaging.solver.state import State
 
 MOMENTUM = 0.8
 SWINGING = 3  # A step that turns back is halved. After so many, all are: momentum would feed the swing.

@@ -7,10 +7,10 @@ Calibration errors can then raise it at will.
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.sampling import CG_LIMIT
-from csi_imaging.free.state import State
+from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.solver.state import State
 
 LOOSE = 0.03  # relative error of the total flux
 # The unseen shares of the flux between which the surcharge sets in, and its full size over the mean

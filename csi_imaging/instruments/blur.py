@@ -10,9 +10,9 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Space
+from csi_imaging.parallel.transforms import across_rows, modes_to_rows, rows_to_modes
+from csi_imaging.spaces.space import Space
 from csi_imaging.spaces.sphere import SphereSpace
-from csi_imaging.transforms import across_rows, modes_to_rows, rows_to_modes
 
 ROUND_OFF = 1e-12
 """Of a float64 transform, relative to the brightest pixel, with room to spare."""

@@ -3,8 +3,9 @@
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood, Metric, Misfit, Space
 from csi_imaging.instruments.blur import Blur, NoBlur
+from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
+from csi_imaging.spaces.space import Space
 
 
 class MapMetric(Metric):

@@ -13,7 +13,7 @@ from csi_imaging import __version__
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
 from csi_imaging.data.labels import Band, Beam, Cards, Labels
-from csi_imaging.data.visibilities import LIGHT
+from csi_imaging.data.radio.visibilities import LIGHT
 from csi_imaging.io.atomic import replacing
 
 UNSEEN = -1.6375e30

@@ -12,14 +12,12 @@ from astropy.wcs import WCS
 from astropy.wcs.utils import wcs_to_celestial_frame
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.energy import EnergyAxis
 from csi_imaging.data.geometry import FRAMES, BareGrid, FlatGeometry, Grid, HealpixGeometry
+from csi_imaging.data.photons.energy import EnergyAxis
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
-from csi_imaging.io.events import event_table
 from csi_imaging.io.fits_images import UNSEEN
 from csi_imaging.io.fits_input import open_fits
-from csi_imaging.io.good_times import read_good_times
 from csi_imaging.io.headers import (
     column,
     column_names,
@@ -30,6 +28,8 @@ from csi_imaging.io.headers import (
     tables,
     unit_of,
 )
+from csi_imaging.io.photons.events import event_table
+from csi_imaging.io.photons.good_times import read_good_times
 
 MOST_VALUES = 2**29
 """In one map or cube. A small file can declare any size, by tile compression or a partial sky."""

@@ -14,7 +14,7 @@ from csi_imaging.io.fits_images import write_image
 from csi_imaging.journal import note
 from csi_imaging.quantities import PlaceLike, QuantityLike, SizeLike, format_angle
 from csi_imaging.simulate.scene import check_amount, drawn_field, generator, scene, write_folder
-from csi_imaging.workflows.map_inputs import pixels_or_angle
+from csi_imaging.workflows.maps.inputs import pixels_or_angle
 
 
 def simulate_map(

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.correlator import Correlated
 from csi_imaging.data.directions import Direction
-from csi_imaging.data.visibilities import LIGHT, Chunk, Field, Telescope, Window
+from csi_imaging.data.radio.correlator import Correlated
+from csi_imaging.data.radio.visibilities import LIGHT, Chunk, Field, Telescope, Window
 from csi_imaging.errors import InputError
+from csi_imaging.instruments.interferometer.beams.primary_beam import DishPattern, dish_width
 from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.grid import Grid, depth
-from csi_imaging.instruments.interferometer.primary_beam import DishPattern, dish_width
 from csi_imaging.instruments.interferometer.samples import samples_of
 from csi_imaging.simulate.antennas import spiral_tracks
 

@@ -17,8 +17,8 @@ from csi_imaging.io.atomic import staging
 from csi_imaging.io.sky_maps import read_map
 from csi_imaging.quantities import parse_angle, parse_coordinates, parse_size
 from csi_imaging.simulate.skies import gaussian_field, spherical_field
-from csi_imaging.workflows.map_grids import check_size
-from csi_imaging.workflows.map_inputs import check_nside
+from csi_imaging.workflows.maps.grids import check_size
+from csi_imaging.workflows.maps.inputs import check_nside
 
 SkyGrid = FlatGeometry | HealpixGeometry
 SIZE, SCALE, CENTRE = 128, "0.02deg", "150,40"

@@ -12,10 +12,10 @@ from csi_imaging.io.fits_input import open_fits
 def describe(path: str | os.PathLike[str]) -> Description:
     """Its `kind`, `facts` and `oddities`, and the `command` that would image it."""
     if _holds_visibilities(Path(path)):
-        from csi_imaging.workflows.describe_visibilities import describe_visibilities
+        from csi_imaging.workflows.radio.describe import describe_visibilities
 
         return describe_visibilities(path)
-    from csi_imaging.workflows.describe_photons import describe_photons
+    from csi_imaging.workflows.photons.describe import describe_photons
 
     return describe_photons(path)
 

@@ -103,7 +103,7 @@ def _aperture(geometry: Geometry, circle: Any, region: Any) -> Array:
     if circle is not None:
         inside = in_circle(geometry, *_parse_circle(circle, geometry))
     else:
-        from csi_imaging.io.region_file import read_regions
+        from csi_imaging.io.text.region_file import read_regions
 
         inside = in_regions(geometry, read_regions(Path(region)))
     if not inside.any():

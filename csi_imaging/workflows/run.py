@@ -18,21 +18,22 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.errors import InputError
-from csi_imaging.free.contracts import Likelihood, PointShape, Space
 from csi_imaging.free.model import threads_of
-from csi_imaging.free.points import PointSearch
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
-from csi_imaging.free.settings import PER_BAND, PerBand, Settings
-from csi_imaging.free.solver import solve
-from csi_imaging.free.state import State
 from csi_imaging.io.checkpoint import Checkpoint
-from csi_imaging.io.source_list import read_source_list
+from csi_imaging.io.text.source_list import read_source_list
 from csi_imaging.journal import note, recording, warn
+from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.points import PointSearch
+from csi_imaging.parallel.workers import ONE_THREAD, Workers, WorkersLost, workers_at
 from csi_imaging.products.catalogue import positions_of
 from csi_imaging.products.destination import Destination
 from csi_imaging.products.outputs import bytes_needed
 from csi_imaging.products.result import ImageSet, Record, Result
-from csi_imaging.workers import ONE_THREAD, Workers, WorkersLost, workers_at
+from csi_imaging.settings import PER_BAND, PerBand, Settings
+from csi_imaging.solver.loop import solve
+from csi_imaging.solver.state import State
+from csi_imaging.spaces.space import PointShape, Space
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
 
 _PIXELS_A_SOURCE = 4  # Each has three unknowns.

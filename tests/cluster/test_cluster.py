@@ -13,9 +13,9 @@ import pytest
 from made_up import FIXTURES, ROOT, cli
 
 import csi_imaging as csi
-from csi_imaging import workers
-from csi_imaging.data import visibilities
+from csi_imaging.data.radio import visibilities
 from csi_imaging.instruments.interferometer import array
+from csi_imaging.parallel import workers
 
 distributed = pytest.importorskip("distributed")
 
@@ -172,7 +172,7 @@ def test_a_local_cluster_listens_on_loopback_alone_and_ends_with_the_run():
 
 @pytest.mark.parametrize("fault", ["is not an address", "No dask scheduler answers", "is not installed"])
 def test_a_scheduler_that_cannot_be_used_is_bad_input(tmp_path, monkeypatch, fault):
-    monkeypatch.setattr("csi_imaging.cluster._PATIENCE", 0.5)
+    monkeypatch.setattr("csi_imaging.parallel.cluster._PATIENCE", 0.5)
     if fault == "is not installed":
         monkeypatch.setitem(sys.modules, "distributed", None)
     with socket.socket() as silent:
@@ -187,4 +187,4 @@ def test_without_the_flag_dask_is_not_imported():
     script = "import sys, csi_imaging; csi_imaging.dirty_image(sys.argv[1], size=32); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", script, FIXTURES / "uvfits/obs.uvfits"], capture_output=True)
     modules = done.stdout.decode().split()
-    assert "csi_imaging.workers" in modules and not {"dask", "distributed"} & set(modules)
+    assert "csi_imaging.parallel.workers" in modules and not {"dask", "distributed"} & set(modules)

@@ -11,13 +11,13 @@ from csi_imaging import FlatSpace, InputError, Settings, solve
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.epsilon import averaged
 from csi_imaging.free.field import FieldEnergy
-from csi_imaging.free.iteration import first_state
 from csi_imaging.free.schemes import SCHEMES, Demand, steered
-from csi_imaging.free.settings import per_band
-from csi_imaging.free.spectrum import Evidence
 from csi_imaging.free.traces import probe_traces
 from csi_imaging.instruments.maps import MapLikelihood
 from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.model.hyperprior import Evidence
+from csi_imaging.settings import per_band
+from csi_imaging.solver.iteration import first_state
 
 SIZE = 32
 SPACE = FlatSpace((SIZE,), padding=1)

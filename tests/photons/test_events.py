@@ -6,11 +6,11 @@ from hypothesis import strategies as st
 from photon_files import assembled, image, observed, table, tangent, uniform_events, write
 
 from csi_imaging import InputError, image_photons
-from csi_imaging.data.intervals import Intervals
-from csi_imaging.io import events as reader
+from csi_imaging.data.photons.intervals import Intervals
+from csi_imaging.io.photons import events as reader
 from csi_imaging.journal import recording
-from csi_imaging.workflows import photon_plan
-from csi_imaging.workflows.photon_sources import read_source
+from csi_imaging.workflows.photons import plan as photon_plan
+from csi_imaging.workflows.photons.sources import read_source
 
 GRID = {"center": "83,22", "size": 32, "scale": "0.1deg"}
 PIXELS = {"TCTYP1": "RA---TAN", "TCRPX1": 100, "TCRVL1": 83.0, "TCDLT1": -0.01}

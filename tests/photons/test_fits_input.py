@@ -9,7 +9,7 @@ from photon_files import assembled, image, table, tangent, uniform_events, write
 from csi_imaging import InputError
 from csi_imaging.io import fits_input
 from csi_imaging.io.fits_input import open_fits
-from csi_imaging.workflows.describe_photons import describe_photons
+from csi_imaging.workflows.photons.describe import describe_photons
 
 PACKERS = [bytes, gzip.compress, bz2.compress, lzma.compress]
 

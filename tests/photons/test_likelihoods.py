@@ -9,7 +9,7 @@ from csi_imaging.instruments.blur import FlatBlur, HarmonicBlur
 from csi_imaging.instruments.kernels import flat_kernel
 from csi_imaging.instruments.maps import MapLikelihood
 from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
-from csi_imaging.workflows.map_grids import smoother
+from csi_imaging.workflows.maps.grids import smoother
 
 SHAPE = (6, 7)
 RNG = np.random.default_rng(0)

@@ -3,7 +3,7 @@ import pytest
 from photon_files import uniform_events, write
 
 from csi_imaging import image_photons
-from csi_imaging.io import events as reader
+from csi_imaging.io.photons import events as reader
 
 pytest.importorskip("distributed")
 

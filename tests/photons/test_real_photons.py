@@ -11,12 +11,12 @@ from photon_files import assembled, observed
 from scipy.ndimage import gaussian_filter
 
 from csi_imaging import InputError, image_map, image_photons
-from csi_imaging.data.energy import EnergyBand
 from csi_imaging.data.geometry import directions
+from csi_imaging.data.photons.energy import EnergyBand
 from csi_imaging.instruments.photons.gadf import RunModel
 from csi_imaging.io.fits_input import is_fits
-from csi_imaging.workflows.describe_photons import describe_photons
-from csi_imaging.workflows.photon_sources import read_source
+from csi_imaging.workflows.photons.describe import describe_photons
+from csi_imaging.workflows.photons.sources import read_source
 
 CRAB_RUN = "hess-crab/hess_dl3_dr1_obs_id_023523.fits.gz"
 PIXELS = ([10, 4, 15], [10, 2, 18])

@@ -13,12 +13,12 @@ from radio_helpers import blob, editing
 import csi_imaging
 from csi_imaging import InputError, image_visibilities
 from csi_imaging.data.directions import Direction
-from csi_imaging.data.doppler import lsrk_factors
+from csi_imaging.data.radio.doppler import lsrk_factors
 from csi_imaging.instruments.interferometer.grid import Grid
-from csi_imaging.io.ms_writer import write_measurement_set
-from csi_imaging.io.uvfits_writer import write_uvfits
+from csi_imaging.io.radio.ms_writer import write_measurement_set
+from csi_imaging.io.radio.uvfits_writer import write_uvfits
 from csi_imaging.simulate.radio_observing import Schedule, observe
-from csi_imaging.workflows.radio_cube import waves
+from csi_imaging.workflows.radio.cube import waves
 
 GRID = Grid((32, 32), np.radians(0.5 / 3600), Direction(2.6, 0.2))
 QUICK = {"size": 32, "scale": "0.5arcsec", "samples": 4, "threads": 1, "points": "none"}
@@ -102,7 +102,7 @@ def test_planes_start_from_a_telling_neighbour_and_a_channel_of_zeros_is_blank(t
         return csi_imaging.solve(*args, guess=guess, **options)
 
     monkeypatch.setattr("csi_imaging.workflows.run.solve", solve)
-    monkeypatch.setattr("csi_imaging.workflows.radio_cube._TELLING", 10)
+    monkeypatch.setattr("csi_imaging.workflows.radio.cube._TELLING", 10)
     planes = image_visibilities(path, channels_out=5, **QUICK).planes
     assert [plane.flux for plane in planes] == pytest.approx([1, 0, 1, 1, np.nan], abs=0.06, nan_ok=True)
     # In the order 2, 1, 3, 0. The first has no neighbour yet, and the last one's is empty.

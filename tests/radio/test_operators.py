@@ -9,7 +9,7 @@ from csi_imaging.instruments.interferometer.array import Interferometer, Pointin
 from csi_imaging.instruments.interferometer.convolution import Convolution
 from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
-from csi_imaging.instruments.interferometer.restoring import fit_beam, restore
+from csi_imaging.instruments.interferometer.restoration.restoring_beam import fit_beam, restore
 from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
 
 SCALE = 2e-3

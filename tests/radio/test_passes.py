@@ -10,15 +10,15 @@ import pytest
 from radio_helpers import arrays, blob, fringes, interferometer, kept, noise, random_uvw
 
 from csi_imaging import InputError, dirty_image
-from csi_imaging.data import chunk_store, visibilities
+from csi_imaging.data.radio import chunk_store, visibilities
 from csi_imaging.instruments.interferometer import array as array_module
 from csi_imaging.instruments.interferometer import reweighting
 from csi_imaging.instruments.interferometer.gridding import grid_data, packed
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, looks_sound, reweigh
-from csi_imaging.io.observations import read_observation
-from csi_imaging.io.visibility_arrays import ArraySource
-from csi_imaging.workers import Threads
+from csi_imaging.io.radio.observations import read_observation
+from csi_imaging.io.radio.visibility_arrays import ArraySource
+from csi_imaging.parallel.workers import Threads
 
 SCALE, SHAPE = 2e-3, (16, 16)
 EMPTY = np.zeros(SHAPE)
@@ -94,7 +94,7 @@ def test_a_pointing_that_an_excerpt_misses_gets_no_batch():
 
 
 def test_the_size_that_a_refusal_names_is_the_largest_that_fits(monkeypatch):
-    monkeypatch.setattr("csi_imaging.workflows.radio_memory.usable_memory", lambda: 430e6)
+    monkeypatch.setattr("csi_imaging.workflows.radio.memory.usable_memory", lambda: 430e6)
     vis, scale = only_noise(100), "60arcsec"
     with pytest.raises(InputError, match=r"there are 0\.4 GB") as refusal:
         dirty_image(vis, size=1024, scale=scale)

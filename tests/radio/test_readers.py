@@ -7,10 +7,10 @@ from astropy.io import fits
 from radio_helpers import LIGHT, arrays, editing, kept
 
 from csi_imaging import InputError, Visibilities, dirty_image
-from csi_imaging.io.observations import read_observation
+from csi_imaging.io.radio.observations import read_observation
 from csi_imaging.simulate.radio import simulate_radio
-from csi_imaging.workflows.describe_visibilities import describe_visibilities
-from csi_imaging.workflows.radio_options import selection_of
+from csi_imaging.workflows.radio.describe import describe_visibilities
+from csi_imaging.workflows.radio.options import selection_of
 
 SMALL = {"size": 32, "antennas": 6, "times": 8, "channels": 4}
 ROWS = 15 * 8

@@ -10,10 +10,10 @@ from radio_helpers import arrays, blob, fringes, interferometer, noise, random_u
 
 from csi_imaging import InputError, dirty_image, image_visibilities
 from csi_imaging.data.labels import Beam, Labels
-from csi_imaging.free.contracts import Fit
 from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.io.fits_images import write_image
+from csi_imaging.model.likelihood import Fit
 from csi_imaging.simulate.radio import simulate_radio
 
 SHAPE, SCALE, COUNT = (40, 40), 1e-5, 4000
@@ -123,7 +123,7 @@ def test_a_resumed_run_grids_nothing_again_and_ends_the_same(tmp_path, monkeypat
 
     with pytest.raises(KeyboardInterrupt):
         image(vis, checkpoint=tmp_path / "state", progress=interrupt)
-    monkeypatch.delattr("csi_imaging.instruments.interferometer.coverage.Coverage.of")
+    monkeypatch.delattr("csi_imaging.instruments.interferometer.coverage.UvCoverage.of")
     resumed = image(vis, checkpoint=tmp_path / "state", resume=True)
     assert resumed.summary["outliers"] == whole.summary["outliers"]
     np.testing.assert_allclose(resumed.model, whole.model, atol=1e-3 * whole.model.max())

@@ -3,7 +3,7 @@ import pytest
 from astropy.table import Table
 
 from csi_imaging import InputError
-from csi_imaging.io.source_list import read_source_list
+from csi_imaging.io.text.source_list import read_source_list
 
 EXPECTED = [[82.5, 150.25], [-0.5, 40.0]]
 LISTS = [

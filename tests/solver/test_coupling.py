@@ -7,9 +7,9 @@ from dense import drawn, model_of
 from csi_imaging import FlatSpace, Settings, solve
 from csi_imaging.free.coupling import beats
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.points import Points
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
+from csi_imaging.model.points import Points
 
 KERNEL = np.exp(-0.5 * (np.arange(-5, 6) / 1.5) ** 2) / (1.5 * np.sqrt(2 * np.pi))
 
@@ -53,5 +53,5 @@ def test_counting_the_beats_halves_the_bias_of_a_rough_noisy_skys_spectrum(monke
         return np.average(np.log(found.power / truth(found.wavenumber)), weights=found.measured_modes)
 
     counted = np.mean([bias(seed) for seed in range(4)])
-    monkeypatch.setattr("csi_imaging.free.iteration.beats", lambda _, measured: 0 * measured)
+    monkeypatch.setattr("csi_imaging.solver.iteration.beats", lambda _, measured: 0 * measured)
     assert abs(counted) < np.mean([bias(seed) for seed in range(4)]) / 2

@@ -6,8 +6,8 @@ from dense import covariance, drawn, model_of
 
 from csi_imaging import FlatSpace, Settings, solve
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.points import Points
 from csi_imaging.instruments.maps import MapLikelihood
+from csi_imaging.model.points import Points
 
 NO_POINTS = Points(np.zeros((0, 0)), np.zeros(0))
 

@@ -4,7 +4,7 @@ from dense import covariance, matrix_of
 from scipy import ndimage
 
 from csi_imaging import FlatSpace, InputError
-from csi_imaging.free.points import Points, interpolated, point_image
+from csi_imaging.model.points import Points, interpolated, point_image
 from csi_imaging.spaces.points import BandLimitedPoints, BinnedPoints, LinearPoints, SpherePoints
 
 GRIDS = [((17,), 1), ((16,), 1.25), ((9, 7), 1), ((10, 13), 1.25), ((5, 6, 4), 1.25)]

@@ -6,8 +6,8 @@ from dense import Linear, matrix_of, model_of
 
 from csi_imaging import FlatSpace
 from csi_imaging.free.field import FieldEnergy
-from csi_imaging.free.points import Points, PointSearch
-from csi_imaging.free.spectrum import Evidence
+from csi_imaging.model.hyperprior import Evidence
+from csi_imaging.model.points import Points, PointSearch
 from csi_imaging.spaces.points import BandLimitedPoints
 
 SHAPE = (12, 10)

@@ -6,11 +6,11 @@ from dense import Linear, drawn, matrix_of, model_of
 from radio_helpers import arrays, interferometer, noise
 
 from csi_imaging import FlatSpace, Metric
-from csi_imaging.free.conjugate_gradient import conjugate_gradient
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.long_waves import LongWaves
-from csi_imaging.free.points import Points, PointSearch
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.linalg.conjugate_gradient import conjugate_gradient
+from csi_imaging.linalg.long_waves import LongWaves
+from csi_imaging.model.points import Points, PointSearch
 from csi_imaging.spaces.points import BandLimitedPoints
 
 

@@ -6,10 +6,10 @@ from dense import Linear, covariance, drawn
 from scipy import ndimage
 
 from csi_imaging import FlatSpace, InputError, Settings, solve
-from csi_imaging.free.points import Points, PointSearch, point_image
-from csi_imaging.free.state import State
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
+from csi_imaging.model.points import Points, PointSearch, point_image
+from csi_imaging.solver.state import State
 from csi_imaging.spaces.points import BandLimitedPoints
 
 

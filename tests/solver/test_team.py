@@ -7,10 +7,10 @@ import pytest
 from scipy.signal import fftconvolve
 
 from csi_imaging import FlatSpace
-from csi_imaging.cores import granted
-from csi_imaging.free.team import Team
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.interferometer.convolution import Convolution
+from csi_imaging.parallel.cores import granted
+from csi_imaging.parallel.team import Team
 
 PATIENCE = 60  # seconds, after which a wait counts as a deadlock
 

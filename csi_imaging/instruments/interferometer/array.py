@@ -9,12 +9,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.observation import Observation, Part
-from csi_imaging.data.visibilities import Chunk, Field, Telescope
+from csi_imaging.data.radio.observation import Observation, Part
+from csi_imaging.data.radio.visibilities import Chunk, Field, Telescope
 from csi_imaging.instruments.interferometer.fourier import ACCURACY, Fourier
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.samples import Samples, samples_of
-from csi_imaging.workers import ONE_THREAD, Outcome, Workers
+from csi_imaging.parallel.workers import ONE_THREAD, Outcome, Workers
 
 # A job takes this many visibilities, or two for each pixel, so that the FFTs that it needs never
 # cost more than its gridding.

@@ -7,7 +7,7 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
-from csi_imaging.cores import in_parts
+from csi_imaging.parallel.cores import in_parts
 
 _STAGGER = 8  # Rows whose length is a power of two would compete for the same lines of the cache.
 

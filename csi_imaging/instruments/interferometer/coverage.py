@@ -19,13 +19,13 @@ _SHORTEST = 20  # Cells that count as the shortest baselines.
 
 
 @dataclass(frozen=True, eq=False)
-class Coverage:
+class UvCoverage:
     uv: Array
     """(2, n) in wavelengths."""
     weights: Array
 
     @classmethod
-    def of(cls, uv: Array, weights: Array, field_of_view: tuple[float, float]) -> "Coverage":
+    def of(cls, uv: Array, weights: Array, field_of_view: tuple[float, float]) -> "UvCoverage":
         """The field of view is along y and x."""
         if len(weights) <= _FEW:
             return cls(uv.copy(), weights)
@@ -37,11 +37,11 @@ class Coverage:
         summed = np.bincount(cells, weights)
         return cls(np.stack([np.bincount(cells, weights * c) for c in (u, v)]) / summed, summed)
 
-    def joined(self, other: "Coverage", field_of_view: tuple[float, float]) -> "Coverage":
+    def joined(self, other: "UvCoverage", field_of_view: tuple[float, float]) -> "UvCoverage":
         if not len(self.weights):
             return other
         uv, weights = np.hstack([self.uv, other.uv]), np.hstack([self.weights, other.weights])
-        return Coverage.of(uv, weights, field_of_view)
+        return UvCoverage.of(uv, weights, field_of_view)
 
     @cached_property
     def shortest(self) -> Array:
@@ -60,7 +60,7 @@ class Coverage:
         return (np.sqrt(self.weights) / largest).astype(np.float32), largest
 
 
-NO_COVERAGE = Coverage(np.zeros((2, 0)), np.zeros(0))
+NO_COVERAGE = UvCoverage(np.zeros((2, 0)), np.zeros(0))
 
 
 def _renumbered(keys: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from ducc0 import nufft, wgridder
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.visibilities import LIGHT
+from csi_imaging.data.radio.visibilities import LIGHT
 
 # χ² comes from gridded sums that are (dynamic range)² times as large as it, so they need this much.
 ACCURACY = 1e-8

@@ -7,7 +7,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
-from csi_imaging.instruments.interferometer.coverage import NO_COVERAGE, Coverage
+from csi_imaging.instruments.interferometer.coverage import NO_COVERAGE, UvCoverage
 from csi_imaging.instruments.interferometer.fourier import ACCURACY, Fourier
 
 Weights = Callable[[Batch], Array]
@@ -36,7 +36,7 @@ class Spread:
 
     psfs: list[Array]
     """Twice the size of the pointing's region, and not normalised."""
-    coverages: list[Coverage]
+    coverages: list[UvCoverage]
 
     def psf(self, shape: tuple[int, int]) -> Array:
         """The sum over the pointings, cut or padded to this shape."""
@@ -61,7 +61,7 @@ def unpacked(arrays: Mapping[str, Array]) -> tuple[Residual, Spread]:
         Residual(arrays["image"], float(arrays["chi2"]), int(arrays["count"]), arrays["weights"]),
         Spread(
             [arrays[f"psf{index}"] for index in pointings],
-            [Coverage(arrays[f"uv{index}"], arrays[f"cells{index}"]) for index in pointings],
+            [UvCoverage(arrays[f"uv{index}"], arrays[f"cells{index}"]) for index in pointings],
         ),
     )
 
@@ -81,7 +81,7 @@ def grid_data(
 ) -> tuple[Residual, Spread]:
     """Without a sky the residual is the dirty image. The spread is left empty unless asked for."""
 
-    def grid(batch: Batch) -> tuple[int, Residual, tuple[Array, Coverage] | None]:
+    def grid(batch: Batch) -> tuple[int, Residual, tuple[Array, UvCoverage] | None]:
         weights, values = weigh(batch), batch.samples.values
         if sky is not None:
             values = values - array.predict(batch, sky, w_term, accuracy)
@@ -105,9 +105,9 @@ def grid_data(
     return Residual(image, float(chi2), count, totals), Spread(psfs, coverages)
 
 
-def _spread_of(fourier: Fourier, uvw: Array, weights: Array) -> tuple[Array, Coverage]:
+def _spread_of(fourier: Fourier, uvw: Array, weights: Array) -> tuple[Array, UvCoverage]:
     lags = replace(
         fourier, shape=(2 * fourier.shape[0], 2 * fourier.shape[1]), offset=(0.0, 0.0), w_term=False
     )
     used = slice(None) if weights.all() else weights > 0
-    return lags.image(uvw, weights), Coverage.of(uvw[:2, used], weights[used], fourier.field_of_view)
+    return lags.image(uvw, weights), UvCoverage.of(uvw[:2, used], weights[used], fourier.field_of_view)

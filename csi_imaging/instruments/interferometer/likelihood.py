@@ -15,12 +15,12 @@ from numpy import fft
 
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
-from csi_imaging.free.contracts import Fit, Likelihood, Misfit
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.fourier import ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Residual, Spread, grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.metric import InterferometerMetric
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, looks_sound, reweigh
+from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
 
 # The weights are judged once an iteration changes χ² by less than this share, and again only if χ²
 # moves by more: each judgement is a pass over the data.

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Metric, Space
-from csi_imaging.free.long_waves import LongWaves
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.convolution import Convolution
 from csi_imaging.instruments.interferometer.fourier import SINGLE_ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Spread
+from csi_imaging.linalg.long_waves import LongWaves
+from csi_imaging.model.likelihood import Metric
+from csi_imaging.spaces.space import Space
 
 _LEAST_HOLE = 1.5  # Fringes of the shortest baseline across the image. With fewer, it sees every wave.
 

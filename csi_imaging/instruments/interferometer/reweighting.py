@@ -7,10 +7,10 @@ from itertools import chain
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.visibilities import Window
-from csi_imaging.free.contracts import Misfit
+from csi_imaging.data.radio.visibilities import Window
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 from csi_imaging.instruments.interferometer.samples import Samples
+from csi_imaging.model.likelihood import Misfit
 
 # In σ² of a complex residual. Gaussian noise passes it once in 270,000 samples. Beyond it the weight
 # falls as (threshold/z²)², so a wild value adds less to χ² than a sound one.

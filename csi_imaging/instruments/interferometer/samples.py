@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.visibilities import LIGHT, Chunk, Window
+from csi_imaging.data.radio.visibilities import LIGHT, Chunk, Window
 from csi_imaging.instruments.interferometer.grid import Grid
 
 

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood, Metric, Misfit, Space
 from csi_imaging.instruments.interferometer.grid import Grid
+from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
+from csi_imaging.spaces.space import Space
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ import numpy as np
 from astropy import units as u
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.energy import EnergyBand, hats
-from csi_imaging.data.gadf import BackgroundModel, OffsetTable, RunResponses
 from csi_imaging.data.geometry import directions
+from csi_imaging.data.photons.energy import EnergyBand, hats
+from csi_imaging.data.photons.gadf import BackgroundModel, OffsetTable, RunResponses
 from csi_imaging.data.psf import RadialPsf
 
 TRUSTED = 0.8

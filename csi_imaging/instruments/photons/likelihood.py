@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Likelihood, Metric, Misfit
 from csi_imaging.instruments.blur import Blur, NoBlur
 from csi_imaging.instruments.photons.metric import Coverage, PoissonMetric, Pool, Term, pools
+from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
 
 LOOSELY_HELD = 10.0
 """`background_counts` for a scale that is hardly known (±32%). It keeps the scale finite in an

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.contracts import Metric, Space
 from csi_imaging.instruments.blur import Blur, FlatBlur
+from csi_imaging.model.likelihood import Metric
+from csi_imaging.spaces.space import Space
 
 FEW = 3
 """So many observations are not worth pooling."""

@@ -10,10 +10,10 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.events import Chunks, EventList, Events
 from csi_imaging.data.geometry import FlatGeometry, HealpixGeometry, directions
-from csi_imaging.data.intervals import Intervals
-from csi_imaging.workers import ONE_THREAD, Outcome, Workers
+from csi_imaging.data.photons.events import Chunks, EventList, Events
+from csi_imaging.data.photons.intervals import Intervals
+from csi_imaging.parallel.workers import ONE_THREAD, Outcome, Workers
 
 SURVEYED = 200_000
 """Events that are enough to choose a grid by."""

@@ -1,0 +1,1 @@
+"""Photons and their responses as plain data."""

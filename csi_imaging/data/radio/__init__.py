@@ -1,0 +1,1 @@
+"""Visibilities as plain data."""

@@ -1,0 +1,88 @@
+"""Chunks that were read once, kept for later passes: a file's own layout is ten times slower to read."""
+
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Hashable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from csi_imaging.data.radio.visibilities import Chunk
+from csi_imaging.parallel.memory import usable_memory
+
+# About a million and a half visibilities. More go to a scratch file without a name, which no
+# crash can leave behind.
+IN_MEMORY = 24 * 2**20
+_DISK_SHARE = 0.25
+_MEMORY_SHARE = 0.125  # The folder for scratch files may itself be memory.
+_Place = tuple[int, tuple[int, ...], np.dtype]
+
+
+class ChunkStore:
+    """It keeps what it has room for. A copy in another process is empty."""
+
+    def __init__(self) -> None:
+        self._file = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115 (closed with the store)
+        self._close = weakref.finalize(self, _discard, self._file)
+        self._lock = threading.Lock()
+        self._entries: dict[Hashable, list[tuple[dict[str, Any], dict[str, _Place]]]] = {}
+        self._room = _room()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return ChunkStore, ()
+
+    def put(self, key: Hashable, chunks: list[Chunk]) -> None:
+        size = sum(chunk.nbytes for chunk in chunks)
+        if size > self._room:
+            return
+        self._room -= size
+        try:
+            with self._lock:
+                self._entries[key] = [self._written(chunk) for chunk in chunks]
+                self._file.flush()
+        except OSError:  # The disk filled up after all, and the files are still there to be read.
+            self.clear()
+
+    def get(self, key: Hashable) -> list[Chunk] | None:
+        if (entry := self._entries.get(key)) is None:
+            return None
+        with self._lock:
+            return [self._chunk(*stored) for stored in entry]
+
+    def clear(self) -> None:
+        self._entries, self._room = {}, -1
+        self._close()
+
+    def _written(self, chunk: Chunk) -> tuple[dict[str, Any], dict[str, _Place]]:
+        labels, places = {}, {}
+        for name, value in vars(chunk).items():
+            if isinstance(value, np.ndarray):
+                places[name] = self._file.seek(0, 2), value.shape, value.dtype
+                self._file.write(np.ascontiguousarray(value).data)
+            else:
+                labels[name] = value
+        return labels, places
+
+    def _chunk(self, labels: dict[str, Any], places: dict[str, _Place]) -> Chunk:
+        values = dict(labels)
+        for name, (offset, shape, kind) in places.items():
+            values[name] = np.empty(shape, kind)
+            self._file.seek(offset)
+            self._file.readinto(values[name].data)
+        return Chunk(**values)
+
+
+def _room() -> float:
+    try:
+        free = shutil.disk_usage(tempfile.gettempdir()).free
+    except OSError:
+        free = 0
+    return max(IN_MEMORY, min(_DISK_SHARE * free, _MEMORY_SHARE * usable_memory()))
+
+
+def _discard(file: Any) -> None:
+    with suppress(OSError):  # Closing flushes, which a full disk refuses.
+        file.close()

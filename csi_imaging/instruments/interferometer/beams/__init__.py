@@ -1,0 +1,1 @@
+"""What each antenna and each pointing sees of the sky."""

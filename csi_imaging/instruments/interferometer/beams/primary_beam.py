@@ -1,0 +1,89 @@
+"""The antennas' power pattern: 1 where they point."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.directions import Direction
+from csi_imaging.data.geometry import FlatGeometry
+from csi_imaging.data.radio.visibilities import LIGHT, Telescope
+from csi_imaging.instruments.interferometer.grid import Grid
+
+_AIRY_WIDTH = 1.029  # FWHM of an evenly lit dish, in λ/D
+# These light their dishes towards the middle, which widens the beam to about this.
+_TAPERED_WIDTHS = {"ALMA": 1.13, "ACA": 1.13, "MEERKAT": 1.13, "SMA": 1.15, "ASKAP": 1.09}
+# Fields of dipoles, whose "dish diameter" does not give their beam.
+_APERTURE_ARRAYS = ("LOFAR", "AARTFAAC", "MWA", "LWA", "OVRO_MMA", "PAPER", "NENUFAR", "SKA-LOW", "OSKAR")
+
+
+class Pattern(Protocol):
+    def on(self, grid: Grid, pointing: Direction) -> Array:
+        """The pattern over the grid's pixels."""
+
+    @property
+    def reach(self) -> float:
+        """The radius, in radians, beyond which a mosaic ignores it."""
+
+
+def dish_width(telescope: Telescope, frequency: float) -> float | None:
+    """The beam's FWHM in radians. None for an array without dishes of known size."""
+    name = telescope.name.upper()
+    if not telescope.dish or any(word in name for word in _APERTURE_ARRAYS):
+        return None
+    return _TAPERED_WIDTHS.get(name, _AIRY_WIDTH) * LIGHT / frequency / telescope.dish
+
+
+@dataclass(frozen=True)
+class DishPattern:
+    width: float
+    """FWHM in radians."""
+    gaussian: bool = False
+
+    @property
+    def reach(self) -> float:
+        """The Airy pattern's first null, or where the Gaussian falls to 0.2%."""
+        return self.width * (1.5 if self.gaussian else 1.22 / _AIRY_WIDTH)
+
+    def on(self, grid: Grid, pointing: Direction) -> Array:
+        east, north = grid.offsets()
+        l0, m0, n0 = grid.cosines(pointing)
+        radius = np.sqrt((east - l0) ** 2 + (north - m0) ** 2 + (grid.depth() + 1 - n0) ** 2) / self.width
+        if self.gaussian:
+            return np.exp(-4 * np.log(2) * radius**2)
+        from scipy import special  # slow to import
+
+        x = np.maximum(np.pi * _AIRY_WIDTH * radius, 1e-9)
+        return (2 * special.j1(x) / x) ** 2
+
+
+@dataclass(frozen=True, eq=False)
+class ImagePattern:
+    pixels: Array
+    geometry: FlatGeometry
+    follows_pointing: bool
+    """Its reference pixel is laid on each pointing. Otherwise it lies where its WCS puts it."""
+
+    @property
+    def reach(self) -> float:
+        rows, columns = np.nonzero(self.pixels > 0)
+        x, y = self.geometry.wcs.wcs.crpix - 1
+        dy, dx = self.geometry.spacing
+        return float(np.hypot((rows - y) * dy, (columns - x) * dx).max() + max(dy, dx))
+
+    def on(self, grid: Grid, pointing: Direction) -> Array:
+        from scipy import ndimage
+
+        wcs = self.geometry.wcs.deepcopy()
+        if self.follows_pointing:
+            place = pointing.coordinates().transform_to(self.geometry.frame).spherical
+            wcs.wcs.crval = [place.lon.deg, place.lat.deg]
+            wcs.wcs.lonpole = wcs.wcs.latpole = np.nan
+        x, y = wcs.world_to_pixel(grid.geometry.centres())
+        places = np.nan_to_num([y, x], nan=-9)
+        values = ndimage.map_coordinates(np.nan_to_num(self.pixels).clip(0), places, order=1, mode="nearest")
+        inside = [
+            abs(place - (n - 1) / 2) <= n / 2 for place, n in zip(places, self.pixels.shape, strict=True)
+        ]
+        return values * inside[0] * inside[1]

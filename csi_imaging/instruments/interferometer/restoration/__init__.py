@@ -1,0 +1,1 @@
+"""Weights and beams of dirty and restored images."""

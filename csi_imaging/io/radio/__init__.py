@@ -1,0 +1,1 @@
+"""Visibilities and radio images in files."""

@@ -1,0 +1,153 @@
+"""Open files or arrays of visibilities as one observation, and survey it."""
+
+import os
+import zlib
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import TypeAlias
+
+from csi_imaging.data.radio.chunk_store import ChunkStore
+from csi_imaging.data.radio.observation import Observation, Part, read_rows
+from csi_imaging.data.radio.survey import Survey
+from csi_imaging.data.radio.visibilities import Chunk, Field, Selection, Telescope, VisibilitySource
+from csi_imaging.errors import InputError
+from csi_imaging.io.fits_input import is_fits
+from csi_imaging.io.radio.correlations import ONE_HAND, NoUsableData
+from csi_imaging.io.radio.measurement_set import MeasurementSet
+from csi_imaging.io.radio.uvfits import UvfitsFile
+from csi_imaging.io.radio.visibility_arrays import ArraySource, Visibilities
+from csi_imaging.journal import note, warn
+from csi_imaging.parallel.workers import ONE_THREAD, Workers
+
+Input: TypeAlias = str | os.PathLike[str] | Visibilities
+Inputs: TypeAlias = Input | Sequence[Input]
+
+
+def listed(inputs: Inputs) -> list[Input]:
+    return list(inputs) if isinstance(inputs, list | tuple) else [inputs]  # type: ignore[list-item]
+
+
+def open_source(given: Input, selection: Selection, index: int = 0) -> VisibilitySource:
+    if isinstance(given, Visibilities):
+        return ArraySource(given, selection, f"arrays {index}")
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"A {type(given).__name__} cannot be imaged", "Give paths, or Visibilities(...)")
+    path = Path(given)
+    if not os.path.exists(path):  # noqa: PTH110 (pathlib raises for a name that is too long)
+        raise InputError(f"{path} does not exist", "Give the path of a Measurement Set or a UVFITS file")
+    if not path.is_dir():
+        if os.access(path, os.R_OK) and not is_fits(path):
+            raise InputError(
+                f"{path} is neither a Measurement Set nor UVFITS",
+                "Give one of them, unpacked if it is a tar file",
+            )
+        return UvfitsFile(path, selection)
+    if not (path / "table.dat").exists():
+        raise InputError(f"{path} is a folder but no Measurement Set", "Give the folder that holds table.dat")
+    return MeasurementSet(path, selection)
+
+
+def read_observation(
+    inputs: Inputs, selection: Selection | None = None, workers: Workers = ONE_THREAD
+) -> Observation:
+    """One pass over the data, which refuses what holds nothing usable or was given twice."""
+    selection = selection or Selection()
+    given = listed(inputs)
+    if not given:
+        raise InputError("There are no visibilities to image", "Give a Measurement Set or a UVFITS file")
+    sources = [open_source(item, selection, index) for index, item in enumerate(given)]
+    scan = _FirstPass(workers)
+    for index, item in enumerate(given):
+        survey, notes = scan.read(index, sources[index])
+        if not survey.total.count and survey.dropped[ONE_HAND]:
+            sources[index] = open_source(item, replace(selection, lone_hands=True), index)
+            survey, notes = scan.read(index, sources[index])
+        scan.survey.merge(survey)
+        for text in sorted(notes):
+            note(f"{Path(sources[index].name).name}: {text}")
+        if not survey.total.count:
+            error = _nothing_usable(sources[index].name, survey.dropped)
+            if index == len(given) - 1 and not scan.parts:
+                raise error
+            warn(error.cause)
+    _refuse_repeats(sources, scan.checksums)
+    if not scan.survey.longest:
+        raise InputError("Every baseline has u = v = 0", "Recompute the UVW coordinates")
+    return Observation(tuple(sources), scan.survey, scan.parts, scan.store)
+
+
+def survey_sources(sources: Sequence[VisibilitySource], workers: Workers) -> Observation:
+    """Of a part of data that `read_observation` has checked already. It may be empty."""
+    scan = _FirstPass(workers)
+    for index, source in enumerate(sources):
+        scan.survey.merge(scan.read(index, source)[0])
+    return Observation(tuple(sources), scan.survey, scan.parts, scan.store)
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """In one range of rows."""
+
+    survey: Survey
+    notes: set[str]
+    fingerprint: bytes
+    chunks: list[Chunk]
+    """Empty from a cluster's workers, who read them again when they need them."""
+
+
+def _findings(source: VisibilitySource, keep: bool, rows: range) -> _Findings:
+    reading = read_rows(source, rows)
+    survey = Survey(dropped=reading.dropped)
+    for chunk in reading.chunks:
+        survey.add(chunk)
+    fingerprint = b"".join(chunk.uvw[:16].tobytes() + chunk.values[:16].tobytes() for chunk in reading.chunks)
+    return _Findings(survey, reading.notes, fingerprint, reading.chunks if keep else [])
+
+
+class _FirstPass:
+    def __init__(self, workers: Workers) -> None:
+        self.workers = workers
+        self.survey, self.store = Survey(), ChunkStore()
+        self.parts: dict[Part, dict[tuple[Field, Telescope], int]] = {}
+        self.checksums: dict[int, int] = {}
+        """Of the sources that hold anything."""
+
+    def read(self, index: int, source: VisibilitySource) -> tuple[Survey, set[str]]:
+        """This source's own survey, and its reader's notes."""
+        survey, notes = Survey(), set()
+        findings = self.workers.map(partial(_findings, source, not self.workers.remote), source.spans)
+        for rows, found in zip(source.spans, findings, strict=True):
+            survey.merge(found.survey)
+            notes |= found.notes
+            if found.survey.total.count:
+                self.parts[index, rows] = {key: tally.count for key, tally in found.survey.fields.items()}
+                self.checksums[index] = zlib.crc32(found.fingerprint, self.checksums.get(index, 0))
+                self.store.put((index, rows), found.chunks)
+        return survey, notes
+
+
+def describe_dropped(dropped: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {cause}" for cause, count in dropped.most_common())
+
+
+def _nothing_usable(name: str, dropped: Counter[str]) -> InputError:
+    if not dropped:
+        return InputError(
+            f"The selection matches no row of {name}",
+            "Widen it: csi-imaging inspect lists what the file holds",
+        )
+    cure = "Widen --uv-range" if dropped["outside the uv range"] else "Check its flags and weights"
+    return NoUsableData(f"{name} holds no usable visibility ({describe_dropped(dropped)})", cure)
+
+
+def _refuse_repeats(sources: list[VisibilitySource], checksums: dict[int, int]) -> None:
+    seen: dict[int, int] = {}
+    for index, checksum in checksums.items():
+        if (earlier := seen.setdefault(checksum, index)) != index:
+            raise InputError(
+                f"{sources[earlier].name} and {sources[index].name} hold the same data",
+                "Give them once: twice would halve the noise variance",
+            )

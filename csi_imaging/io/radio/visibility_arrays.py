@@ -1,0 +1,83 @@
+"""Visibilities that are already in memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.directions import Direction, Equator
+from csi_imaging.data.radio.visibilities import Field, Reading, Selection, Telescope, Window, row_spans
+from csi_imaging.errors import InputError
+from csi_imaging.io.radio.correlations import Correlations, add_stokes_i
+from csi_imaging.io.radio.row_selection import select_channels
+from csi_imaging.quantities import PlaceLike, parse_coordinates
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Visibilities:
+    """Stokes I of one pointing, with the signs of a Measurement Set: V = Σ F exp(+2πi(ul + vm + w(n−1)))."""
+
+    uvw: ArrayLike
+    """(rows, 3) in metres."""
+    frequencies: ArrayLike
+    """(channels,) in Hz."""
+    values: ArrayLike
+    """(rows, channels), complex, in Jy. Masked and non-finite values are dropped."""
+    weights: ArrayLike = 1.0
+    """1/σ² of the real part: one number, one a row, or one a value."""
+    center: PlaceLike = (0.0, 0.0)
+    """The phase centre: ICRS degrees, or a SkyCoord."""
+    dish_diameter: float | None = None
+    """In metres. None: no primary beam."""
+
+    def __repr__(self) -> str:
+        return f"Visibilities(values of shape {np.shape(self.values)})"
+
+
+class ArraySource:
+    date = ""
+
+    def __init__(self, given: Visibilities, selection: Selection, name: str) -> None:
+        self.name, self.selection = name, selection
+        labelled = (selection.fields, selection.windows, selection.column, selection.times, selection.scans)
+        if any(labelled) or selection.antennas:
+            raise InputError("Arrays can be selected by channel and uv range only", "Index them beforehand")
+        try:
+            self.uvw = np.asarray(_in_unit(given.uvw, "m"), float)
+            frequencies = np.atleast_1d(np.asarray(_in_unit(given.frequencies, "Hz"), float))
+            shape = (len(self.uvw), len(frequencies))
+            values: Array = np.ma.filled(np.ma.asarray(_in_unit(given.values, "Jy"), complex), np.nan)
+            self.values = values[:, None] if values.ndim == 1 else values
+            weights = np.asarray(given.weights, float)
+            self.weights = np.broadcast_to(weights[:, None] if weights.ndim == 1 else weights, shape)
+            if self.uvw.shape[1:] != (3,) or frequencies.ndim != 1 or self.values.shape != shape:
+                raise ValueError(f"shapes {self.uvw.shape}, {frequencies.shape} and {values.shape}")
+        except (ValueError, TypeError) as error:
+            raise InputError(
+                f"The arrays of visibilities do not fit together ({error})",
+                "Give uvw as (rows, 3), frequencies as (channels,), values and weights as (rows, channels)",
+            ) from None
+        centre = Direction.of(parse_coordinates(given.center, name="center"), Equator())
+        self.field, self.telescope = Field(0, "", centre, centre), Telescope(dish=given.dish_diameter)
+        widths = np.gradient(frequencies) if len(frequencies) > 1 else np.zeros(len(frequencies))
+        window = select_channels(Window(name, 0, frequencies, widths, None), selection)
+        if window is None:
+            raise InputError("The arrays do not have those channels", f"Choose within 0:{len(frequencies)}")
+        self.window, self.spans = window, row_spans(*shape)
+        if len(window.frequencies) < len(frequencies):  # Or each plane of a cube would hold all channels.
+            self.values, self.weights = (a[:, window.channels].copy() for a in (self.values, self.weights))
+
+    def read(self, rows: range) -> Reading:
+        taken, reading = slice(rows.start, rows.stop), Reading()
+        values, never = self.values[taken], np.zeros((len(rows), 1), bool)
+        times = np.full(len(rows), np.nan)
+        raw = Correlations(
+            ["I"], times, self.uvw[taken], never[:, 0], [values], [self.weights[taken]], [never]
+        )
+        add_stokes_i(reading, raw, self.field, self.window, self.telescope, self.selection)
+        return reading
+
+
+def _in_unit(array: ArrayLike, unit: str) -> ArrayLike:
+    return array.to_value(unit) if hasattr(array, "to_value") else array

@@ -1,0 +1,1 @@
+"""The parts of a sky, their priors, and the likelihood that takes it."""

@@ -1,0 +1,82 @@
+"""Who does the jobs that can run side by side: this machine's threads, or a cluster."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from importlib.util import find_spec
+from typing import Protocol, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from csi_imaging.errors import InputError
+
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# Each job in flight holds a batch of data, and reading cannot feed more of them.
+_MOST_JOBS = 8
+
+
+class WorkersLost(InputError):
+    """The cluster failed in mid-run. The input was sound, so the checkpoint is worth keeping."""
+
+
+class Workers(Protocol):
+    @property
+    def remote(self) -> bool:
+        """Jobs and their outcomes are copied between processes."""
+
+    def at_once(self, jobs: int) -> int:
+        """How many of so many jobs share one process's memory."""
+
+    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        """In the items' order, so that sums do not depend on who was first. Few outcomes wait at a time."""
+
+
+@dataclass(frozen=True)
+class Threads:
+    count: int = 1
+    remote = False
+
+    def at_once(self, jobs: int) -> int:
+        return max(1, min(self.count, jobs, _MOST_JOBS))
+
+    def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        if (width := self.at_once(len(items))) == 1:
+            yield from map(job, items)
+            return
+        pool = ThreadPoolExecutor(width)
+        running: deque[Future[Outcome]] = deque()
+        try:
+            for item in items:
+                running.append(pool.submit(job, item))
+                if len(running) > width:
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+ONE_THREAD = Threads()
+
+
+@contextmanager
+def workers_at(scheduler: str | None, threads: int) -> Iterator[Workers]:
+    """`scheduler` is the value of --scheduler. Only with one is dask imported."""
+    # BLAS threads only spin beside ours, and their sums depend on their number.
+    with threadpool_limits(1, "blas"):
+        if scheduler is None:
+            yield Threads(threads)
+            return
+        if find_spec("distributed") is None:
+            raise InputError(
+                "--scheduler needs dask.distributed, which is not installed",
+                "Install this package with its `cluster` extra, or pip install distributed",
+            )
+        from csi_imaging.parallel.cluster import connected
+
+        with connected(scheduler, threads) as cluster:
+            yield cluster

@@ -1,0 +1,1 @@
+"""The loop that takes the free energy to its minimum."""

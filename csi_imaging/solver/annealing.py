@@ -1,0 +1,66 @@
+"""The scale β of the data's weights: annealed up to, and learned if the noise is not known."""
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.model.likelihood import Misfit
+from csi_imaging.solver.state import State
+from csi_imaging.spaces.space import Space
+
+FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is lost at high dynamic range
+GROWTH = 6.0  # of β in an iteration
+INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
+COARSE = 0.1  # the residual image fixes β no better, and following it more closely would never end
+OVERSHOOT = 2.0  # of what the residual image asks for, while annealing
+SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
+LATE = 25  # iterations at the full weight after which β only falls, so that it cannot swing for ever
+PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
+
+
+def first_scale(misfit: Misfit, goal: float, learned: bool) -> float:
+    """If the noise is learned, the stated weights have no say, not even in where to start."""
+    if learned:
+        return min(goal, FIRST_MISFIT / misfit.chi2) if misfit.chi2 > 0 else goal
+    return min(goal, FIRST_MISFIT / max(misfit.chi2 - misfit.count, FIRST_MISFIT))
+
+
+def scale_from_chi2(scale: float, misfit: Misfit, measured_modes: float) -> float:
+    """The β at which χ² equals the number of data that the sky has not absorbed."""
+    freedom = max(misfit.count - measured_modes, 0.05 * misfit.count)
+    return freedom / misfit.chi2 if misfit.chi2 > 0 else scale
+
+
+def scale_from_image(space: Space, scale: float, ceiling: float, gradient: Array, mocks: Array) -> float:
+    """The β at which the residual image has the power of the mock ones, if that is clearly under `ceiling`.
+
+    Calibration errors are correlated and do not average down, so a real residual image is noisier
+    than χ² says. A β from χ² alone would have the sky fit them for ever.
+    """
+    size = np.abs(mocks).max()
+    if not (size > 0 and gradient.any()):
+        return ceiling
+    first, second = (space.analyse(space.embed(mock / size)) ** 2 for mock in mocks[:2])
+    modes = first.sum() * second.sum() / (first @ second) * gradient.size / space.domain_size
+    chance = np.exp(2 * np.sqrt(3 / modes))  # two standard deviations of a ratio of such powers
+    ratio = scale / ceiling * np.sum((mocks / size) ** 2) / len(mocks) / np.sum((gradient / size) ** 2)
+    independent = INDEPENDENT / chance
+    goal = ceiling * float(np.interp(ratio, [0, independent / 2, independent], [0, independent / 2, 1]))
+    return scale if goal < (1 - 2 * COARSE) * ceiling and abs(goal / scale - 1) < COARSE else goal
+
+
+def ambition(state: State, misfit: Misfit, by_image: float) -> float:
+    """The β to head for. A poor fit looks like noise, and would hold β down for good.
+
+    So the annealing goes on while it pays, then passes what the residual image asks for, and β
+    comes down to that from above. The second iteration's χ² is no guide: the Occam term has just set in.
+    """
+    onwards = GROWTH**2 * state.weight_scale  # past the next leap, so that it still counts as annealing
+    if len(state.history) < 2:
+        return max(by_image, onwards)
+    if not state.history[-1].annealing:
+        late = sum(not progress.annealing for progress in state.history) > LATE
+        aim = max(by_image, SLIDE * state.best_goal)
+        return min(aim, state.weight_scale) if late else aim
+    paying = misfit.chi2 / misfit.count < PAYING * state.history[-1].reduced_chi2
+    aim = OVERSHOOT * by_image if by_image > state.weight_scale else by_image
+    return max(aim, onwards) if paying else aim

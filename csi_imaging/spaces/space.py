@@ -1,0 +1,85 @@
+"""All that the solver knows of the pixels that a sky lies on."""
+
+from typing import Protocol
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.spaces.coarse import Coarse
+
+
+class Space(Protocol):
+    """Pixels and harmonic modes.
+
+    The field lives on a *domain*, of which the *sky* is the part that data can see. Its
+    coefficients are one real vector. Every method keeps its argument's precision.
+    """
+
+    shape: tuple[int, ...]
+    """Of the sky."""
+    dimensions: int
+    domain_size: int
+    """Pixels in the domain."""
+    pixel_volume: float
+    wavenumber: Array
+    """Of each coefficient, as it is reported. Zero marks the constant mode."""
+    cycles: Array
+    """Of each coefficient: periods across the sky, the scale that priors are stated on."""
+    multiplicity: Array
+    """The number of independent real modes that each coefficient stands for."""
+
+    def synthesise(self, coefficients: Array) -> Array:
+        """Domain pixels from coefficients. The basis is orthonormal, or nearly so."""
+
+    def analyse(self, pixels: Array) -> Array:
+        """The exact adjoint of `synthesise`."""
+
+    def white(self, rng: np.random.Generator) -> Array:
+        """Coefficients with unit variance in every mode."""
+
+    def crop(self, pixels: Array) -> Array:
+        """The sky's part of the domain."""
+
+    def embed(self, sky: Array) -> Array:
+        """The adjoint of `crop`."""
+
+    def extend(self, sky: Array, fade: bool) -> Array:
+        """The sky continued over the domain without a jump: level, or fading to zero."""
+
+    def blur(self, pixels: Array, width: float) -> Array:
+        """Domain pixels smoothed by a Gaussian whose standard deviation is `width` pixels."""
+
+    def coarse(self, wavenumber: float) -> Coarse:
+        """A space with fewer pixels that holds all modes up to this wavenumber, or else this space."""
+
+    def between(self, pixels: Array, factors: Array) -> Array | None:
+        """Between these flat indices of the sky, the matrix of the operator that scales each coefficient.
+
+        A row of indices gives a matrix. None if it cannot be had exactly.
+        """
+
+    def transfer(self, kernel: Array) -> Array:
+        """The factor by which convolution with the kernel's even part scales each coefficient."""
+
+    def peaks(self, sky: Array, among: Array) -> Array:
+        """Flat indices of the pixels, true in `among`, that no neighbour exceeds."""
+
+
+class PointShape(Protocol):
+    """How an unresolved source at any position is laid on the pixels."""
+
+    def pictured(self) -> "PointShape":
+        """The shape for output images: no negative weights, and no more pixels than the centroid needs."""
+
+    def positions(self, pixels: Array) -> Array:
+        """The centres of pixels with these flat indices, as rows."""
+
+    def stencils(self, positions: Array) -> tuple[Array, Array, Array]:
+        """For n sources of unit flux: flat pixel indices (n, m), weights (n, m) that sum to 1,
+        and the weights' derivatives (n, axes, m) by a move of one pixel along each axis."""
+
+    def moved(self, positions: Array, steps: Array) -> Array:
+        """Positions after steps (n, axes), in pixels."""
+
+    def distances(self, first: Array, second: Array) -> Array:
+        """In pixels, between each row of `first` and each row of `second`."""

@@ -1,0 +1,1 @@
+"""`map`, and the inputs that `photons` shares with it."""

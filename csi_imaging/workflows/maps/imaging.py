@@ -1,0 +1,196 @@
+"""From a noisy, blurred, masked map to the field behind it."""
+
+import math
+from typing import Any, Unpack
+
+import numpy as np
+from astropy import units as u
+from astropy.wcs import WCS
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import Grid, same_pixels
+from csi_imaging.data.labels import Image, SkyUnit
+from csi_imaging.data.psf import PsfTable
+from csi_imaging.data.sky_map import SkyMap
+from csi_imaging.errors import InputError
+from csi_imaging.instruments.blur import Blur
+from csi_imaging.instruments.kernels import blur_on
+from csi_imaging.instruments.maps import MapLikelihood, noise_guess
+from csi_imaging.io.headers import unit_of
+from csi_imaging.journal import note, warn
+from csi_imaging.products.result import Result
+from csi_imaging.quantities import parse_quantity
+from csi_imaging.workflows.maps.grids import announce, check_size, geometry_of, grid_facts, solve_on
+from csi_imaging.workflows.maps.inputs import (
+    Loader,
+    MapLike,
+    ValueOrMap,
+    check_frames,
+    check_nside,
+    framed,
+    is_value,
+    load_psf,
+    mask_on,
+    parse_frame,
+)
+from csi_imaging.workflows.run import Run, RunOptions
+
+IMAGES = ("data", "expected", "residual")
+FEWEST_PIXELS = 8
+POOR_FIT = 1.5
+"""The reduced χ² above which the stated noise cannot be all there is."""
+
+
+def image_map(
+    data: MapLike,
+    *,
+    noise: ValueOrMap | None = None,
+    beam: ValueOrMap | None = None,
+    mask: MapLike | None = None,
+    frame: str | None = None,
+    wcs: WCS | None = None,
+    nside: int | None = None,
+    **options: Unpack[RunOptions],
+) -> Result:
+    """The field, by default normal, behind an image or a HEALPix map with Gaussian noise.
+
+    `noise` is a standard deviation, as a number or a map; without it one level is learned. `beam` is a
+    FWHM, an image or B_ℓ. `mask` is 1 where the data count. `frame` is that of HEALPix maps that name
+    none. Arrays are placed on the sky by `wcs`, or by `nside` (RING order), or not at all.
+    """
+    arguments = {
+        "data": data,
+        "noise": noise,
+        "beam": beam,
+        "mask": mask,
+        "frame": frame,
+        "wcs": wcs,
+        "nside": nside,
+    }
+    with Run("map", arguments, options, sky="normal") as run:
+        check_nside(nside)
+        loader = Loader(wcs=wcs, nside=nside, frame=parse_frame(frame, "--frame"))
+        found = framed(loader.map(data, "data"), loader.frame)
+        grid, values = found.grid, _one_plane(found).astype(float)
+        check_size(grid, run.settings.samples)
+        kept = np.isfinite(values) & (grid.solid_angles() > 0)
+        if mask is not None:
+            kept &= mask_on(grid, framed(loader.map(mask, "mask", "MASK"), loader.frame), "--frame")
+        blur = _beam(beam, grid)
+        likelihood = MapLikelihood(values, _noise(noise, found, kept, loader), blur, kept, noise is None)
+        _check_pixels(found, likelihood, run.settings.sky)
+        announce(grid)
+        posterior = solve_on(run, grid, likelihood, [blur])
+        expected, used = blur.apply(posterior.fitted), likelihood.used
+        pulls = (values - expected) * np.sqrt(likelihood.weight * posterior.weight_scale)
+        level = float(np.mean(likelihood.weight[used] * posterior.weight_scale) ** -0.5)
+        if noise is None:
+            note(f"The noise was learned: {level:.4g} {found.unit}".strip())
+        elif np.mean(pulls[used] ** 2) > POOR_FIT:
+            warn(
+                "The residual is larger than --noise says. Leave that out to have the noise learned, "
+                "or check --beam."
+            )
+        return run.result(
+            posterior,
+            geometry_of(grid),
+            unit=_unit(found),
+            labels=found.labels,
+            images={
+                "data": Image(np.where(used, values, np.nan), found.unit, "Data"),
+                "expected": Image(expected, found.unit, "Model through the beam"),
+                "residual": Image(np.where(used, pulls, np.nan), "", "Residual over noise"),
+            },
+            details={
+                "grid": grid_facts(grid),
+                "noise": level,
+                "read": {"pixels": used.size},
+                "dropped": {"masked or blank": int(np.sum(~used))},
+            },
+        )
+
+
+def _one_plane(found: SkyMap) -> Array:
+    if len(found.planes) > 1:
+        raise InputError(
+            f"{found.name} is a cube of {len(found.planes)} energies",
+            "Give one plane, or for counts use `photons`",
+        )
+    if found.other_columns:
+        note(f"{found.name}: the first column is read, and not {', '.join(found.other_columns)}")
+    return found.planes[0]
+
+
+def _beam(given: Any, grid: Grid) -> Blur:
+    beam = load_psf(given, "--beam", grid)
+    if isinstance(beam, PsfTable):
+        raise InputError(
+            f"{given} depends on photon energy", "Give a FWHM, a beam image or B_ℓ, or use `photons`"
+        )
+    if given is None:
+        note("No beam was given, so none is removed")
+    return blur_on(grid, beam)
+
+
+def _noise(given: Any, data: SkyMap, kept: Array, loader: Loader) -> Array | float:
+    if given is None:
+        return noise_guess(np.where(kept, data.planes[0], np.nan))
+    unit = unit_of(data.unit)
+    if is_value(given):
+        try:
+            level = float(given)
+        except (TypeError, ValueError):
+            level = parse_quantity(given, str(unit or ""), "--noise", "0.5, in the map's unit")
+        if not 0 < level < math.inf:
+            raise InputError(
+                f"--noise cannot be {given}", "Give a positive standard deviation, or leave it out"
+            )
+        return level
+    found = framed(loader.map(given, "noise"), loader.frame)
+    check_frames(found, data.grid, "--frame")
+    if not same_pixels(found.grid, data.grid):
+        raise InputError(
+            f"{found.name} is not on the data's pixels", "Give the standard deviation of each of them"
+        )
+    levels, own = _one_plane(found).astype(float), unit_of(found.unit)
+    if np.any(levels[kept] < 0) or (unit and own and not own.is_equivalent(unit)):
+        raise InputError(
+            f"{found.name} is not a standard deviation of the data", "Give one, not a variance or a weight"
+        )
+    return levels * (float(own.to(unit)) if unit and own else 1.0)
+
+
+def _check_pixels(found: SkyMap, likelihood: MapLikelihood, sky: str) -> None:
+    used = likelihood.used
+    if used.sum() < FEWEST_PIXELS:
+        raise InputError(
+            f"{found.name} has {used.sum()} usable pixels", "Check the mask, the noise map and blank values"
+        )
+    if likelihood.noise_scale_is_free and not np.ptp(likelihood.data[used]):
+        raise InputError(
+            f"{found.name} is constant, so its noise cannot be learned", "Check the file, or give --noise"
+        )
+    note(f"{found.name}: {used.sum():,} of {used.size:,} pixels are used")
+    pulls = (likelihood.data * np.sqrt(likelihood.weight))[used]
+    if sky == "lognormal" and np.mean(pulls < -3) > 0.02 + 3 / len(pulls):  # Noise alone gives 0.0013.
+        raise InputError(
+            f"{np.mean(pulls < 0):.0%} of the pixels of {found.name} are negative, "
+            "by more than noise explains, "
+            "and a log-normal sky is positive",
+            "Give --sky normal",
+        )
+
+
+def _unit(found: SkyMap) -> SkyUnit:
+    """A flux is the map's integral over the sky, unless its values are amounts in a pixel already."""
+    unit = unit_of(found.unit)
+    if (
+        geometry_of(found.grid) is None
+        or "pix" in found.unit.lower()
+        or found.unit.lower() in ("count", "counts", "jy")
+    ):
+        return SkyUnit(
+            found.unit,
+            str(unit * u.pix) if unit and -1 in unit.powers and u.pix in unit.bases else found.unit,
+        )
+    return SkyUnit(found.unit, str(unit * u.sr) if unit else f"{found.unit} sr".strip(), per_steradian=True)

@@ -1,0 +1,210 @@
+"""From photon events or count maps to a sky."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias, Unpack
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.wcs import WCS
+
+from csi_imaging.data.labels import Image, Labels
+from csi_imaging.data.photons.energy import EnergyBand
+from csi_imaging.errors import InputError
+from csi_imaging.free.posterior import Posterior
+from csi_imaging.instruments.photons.grid import GridRequest
+from csi_imaging.instruments.photons.likelihood import PoissonLikelihood
+from csi_imaging.instruments.photons.residual import significance
+from csi_imaging.journal import note, warn
+from csi_imaging.products.result import Result
+from csi_imaging.quantities import (
+    PlaceLike,
+    QuantityLike,
+    RangeLike,
+    SizeLike,
+    parse_angle,
+    parse_range,
+    parse_size,
+)
+from csi_imaging.settings import Settings
+from csi_imaging.workflows.maps.grids import announce, check_size, geometry_of, grid_facts, smoother, solve_on
+from csi_imaging.workflows.maps.inputs import Loader, MapLike, ValueOrMap, check_nside, parse_frame
+from csi_imaging.workflows.photons.observations import Assembly
+from csi_imaging.workflows.photons.plan import Choices, Plan, choose_grid, usable
+from csi_imaging.workflows.photons.responses import Shelf
+from csi_imaging.workflows.photons.sources import common_band, load_sources, parse_energy
+from csi_imaging.workflows.run import Run, RunOptions
+
+Photons: TypeAlias = MapLike | SkyCoord
+Response: TypeAlias = ValueOrMap | Sequence[ValueOrMap] | None
+
+IMAGES = ("counts", "expected", "residual")
+POOR_FIT = 1.3
+"""The reduced χ² above which the model misses something, if that is also 5σ."""
+
+
+def image_photons(
+    data: Photons | Sequence[Photons],
+    *,
+    exposure: Response = None,
+    psf: Response = None,
+    background: Response = None,
+    mask: MapLike | Sequence[MapLike] | None = None,
+    energy: RangeLike | None = None,
+    pi: RangeLike | None = None,
+    time: RangeLike | None = None,
+    index: float | None = None,
+    max_offset: QuantityLike | None = None,
+    fit_background: bool | None = None,
+    center: PlaceLike | None = None,
+    frame: str | None = None,
+    size: SizeLike | None = None,
+    scale: QuantityLike | None = None,
+    nside: int | None = None,
+    exposure_frame: str | None = None,
+    wcs: WCS | None = None,
+    **options: Unpack[RunOptions],
+) -> Result:
+    """One sky from event lists and count maps: files, arrays of counts, or event positions.
+
+    The options are those of ``csi-imaging photons``. A response is given once for all of the data,
+    or as a list with one for each. Arrays are placed on the sky by `wcs`, or by `nside` (RING order)
+    and `frame`, or not at all.
+    """
+    arguments = {"data": data} | {name: value for name, value in locals().items() if name != "options"}
+    with Run("photons", arguments, options) as run:
+        if run.settings.sky != "lognormal":
+            raise InputError("Photon counts need a positive sky", "Leave out --sky, or use `csi-imaging map`")
+        plans, assembly = assemble(arguments, run)
+        likelihood = PoissonLikelihood(assembly.observations, smoother(assembly.grid))
+        posterior = solve_on(run, assembly.grid, likelihood, [each.psf for each in assembly.observations])
+        return run.result(
+            posterior,
+            geometry_of(assembly.grid),
+            unit=assembly.unit,
+            labels=_labels(plans, assembly.band),
+            images=_images(assembly, likelihood, posterior),
+            details=_details(assembly, likelihood, posterior),
+        )
+
+
+def assemble(arguments: dict[str, Any], run: Run | None = None) -> tuple[list[Plan], Assembly]:
+    """Everything before the solver, from the arguments of `image_photons`."""
+
+    def parsed(name: str, parser: Any, *more: Any) -> Any:
+        return None if arguments.get(name) is None else parser(arguments[name], *more)
+
+    check_nside(arguments.get("nside"))
+    request = GridRequest(
+        shape=parsed("size", parse_size),
+        scale=parsed("scale", parse_angle, "--scale"),
+        frame=parsed("frame", parse_frame, "--frame"),
+        nside=arguments.get("nside"),
+    )
+    choices = Choices(
+        energy=parsed("energy", parse_energy),
+        channels=parsed("pi", parse_range, "", "--pi", "35:137"),
+        time=arguments.get("time"),
+        max_offset=parsed("max_offset", parse_angle, "--max-offset"),
+        index=2.0 if arguments.get("index") is None else arguments["index"],
+        fit_background=bool(arguments.get("fit_background")),
+    )
+    loader = Loader(wcs=arguments.get("wcs"), nside=request.nside, frame=request.frame)
+    shelf = Shelf(loader, parsed("exposure_frame", parse_frame, "--exposure-frame"))
+    sources = load_sources(_listed(arguments["data"]), loader)
+    given = [
+        _for_each(arguments.get(name), name, len(sources))
+        for name in ("exposure", "background", "mask", "psf")
+    ]
+    plans = usable(
+        [
+            Plan(source, shelf.responses(source, *own), choices, number, run)
+            for number, (source, *own) in enumerate(zip(sources, *given, strict=True), start=1)
+        ]
+    )
+    if choices.max_offset and not any(plan.run for plan in plans):
+        raise InputError(
+            "--max-offset needs runs with a pointing and GADF responses", "Use --mask to cut other data"
+        )
+    band = common_band([plan.energies for plan in plans], choices.energy, choices.index)
+    grid = choose_grid(plans, request, arguments.get("center"))
+    check_size(grid, (run.settings if run else Settings()).samples, len(plans))
+    announce(grid)
+    assembly = Assembly.of(plans, grid, band)
+    dropped = "".join(f"; {count:,} {reason}" for reason, count in (+assembly.dropped).items())
+    note(f"Using {assembly.used:,} of {assembly.read:,} counts{dropped}")
+    return plans, assembly
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def _for_each(given: Any, name: str, count: int) -> list[Any]:
+    values = _listed(given) or [None]
+    if len(values) not in (1, count):
+        raise InputError(
+            f"--{name} is given {len(values)} times for {count} file(s)",
+            "Give it once for all, or once for each",
+        )
+    return values * (count // len(values))
+
+
+def _labels(plans: Sequence[Plan], band: EnergyBand | None) -> Labels:
+    if band is None:
+        return plans[0].source.labels
+    cards = {
+        "E_MIN": (band.low, "[keV] lowest energy"),
+        "E_MAX": (band.high, "[keV] highest energy"),
+        "SPINDEX": (float(band.index), "responses assume dN/dE ~ E^-SPINDEX"),
+    }
+    return replace(plans[0].source.labels, cards=cards)
+
+
+def _images(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior) -> dict[str, Image]:
+    parts = assembly.observations
+    expected = np.sum(likelihood.expected(posterior.fitted), axis=0)
+    fitted, used = (
+        np.sum([each.counts * each.used for each in parts], axis=0),
+        np.any([each.used for each in parts], axis=0),
+    )
+    residual, width = significance(fitted, expected, used, assembly.grid)
+    smoothing = {"SMOOTH": (width, "[pixel] sigma of the Gaussian that counts are summed in")}
+    return {
+        "counts": Image(np.sum([each.counts for each in parts], axis=0), "count", "Counts"),
+        "expected": Image(expected, "count", "Expected counts"),
+        "residual": Image(residual, "", "Residual significance", smoothing),
+    }
+
+
+def _details(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior) -> dict[str, Any]:
+    sky, parts, unit = posterior.fitted, assembly.observations, assembly.unit
+    misfit = likelihood.misfit(sky)
+    if misfit.chi2 > max(POOR_FIT * misfit.count, misfit.count + 5 * np.sqrt(2 * misfit.count)):
+        warn(
+            "The counts scatter about the model more than Poisson noise (reduced χ² "
+            f"{misfit.chi2 / misfit.count:.3g}), "
+            "so the errors are too small. Look at the residual, and check the PSF and the exposure."
+        )
+    scales = zip(
+        assembly.names, np.multiply(assembly.scales, likelihood.background_scales(sky)), parts, strict=True
+    )
+    fitted = {name: scale for name, scale, each in scales if each.background_is_free}
+    if fitted:
+        note(f"Background scales: {', '.join(f'{scale:.2f}' for scale in fitted.values())}")
+    seen = np.any([each.used for each in parts], axis=0)
+    flux, error = posterior.total(seen * (assembly.grid.solid_angles() if unit.per_steradian else 1.0))
+    if not seen.all():
+        note(
+            f"The {seen.mean():.0%} of the grid that was observed holds {flux:.4g} ± {error:.2g} "
+            f"{unit.flux}; the rest is the prior's guess"
+        )
+    return {
+        "grid": grid_facts(assembly.grid),
+        "energy_kev": assembly.band and [assembly.band.low, assembly.band.high],
+        "read": {"observations": len(parts), "counts": assembly.read, "used": assembly.used},
+        "dropped": dict(+assembly.dropped),
+        "background_scales": fitted,
+        "observed_flux": flux,
+        "observed_flux_std": error,
+    }

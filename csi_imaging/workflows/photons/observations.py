@@ -1,0 +1,240 @@
+"""Planned observations on their grid: counts and responses, ready for the likelihood."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, directions
+from csi_imaging.data.labels import SkyUnit
+from csi_imaging.data.photons.energy import EnergyBand
+from csi_imaging.data.photons.events import EventList
+from csi_imaging.data.sky_map import SkyMap
+from csi_imaging.errors import InputError
+from csi_imaging.instruments.blur import Blur
+from csi_imaging.instruments.kernels import blur_on
+from csi_imaging.instruments.photons.footprint import footprint
+from csi_imaging.instruments.photons.gadf import RunModel
+from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, Observation
+from csi_imaging.instruments.photons.off_source import anchored
+from csi_imaging.instruments.photons.selection import inside_cone
+from csi_imaging.instruments.regrid import rebinned
+from csi_imaging.journal import note, warn
+from csi_imaging.workflows.maps.inputs import check_frames, mask_on
+from csi_imaging.workflows.photons.plan import Plan, no_events
+from csi_imaging.workflows.photons.responses import FRAME_FLAG, Projector, psf_for
+
+COUNTS = "count"
+LEAST_EMPTY = 0.4
+_FLUX_UNITS = {"cm2 s": "cm-2 s-1", "s": "s-1", "": ""}
+
+
+@dataclass
+class Assembly:
+    """Adds observations on one grid, and keeps the tally of what was read and dropped."""
+
+    grid: Grid
+    band: EnergyBand | None
+    observations: list[Observation] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+    scales: list[float] = field(default_factory=list)
+    """By which each observation's background differs from its model."""
+    read: int = 0
+    dropped: Counter[str] = field(default_factory=Counter)
+    _runs: list[int] = field(default_factory=list)
+    _units: dict[str, str] = field(default_factory=dict)
+    _blurs: dict[Any, Blur] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, plans: Sequence[Plan], grid: Grid, band: EnergyBand | None) -> "Assembly":
+        assembly = cls(grid, band)
+        times = np.array([(plan.source.live_time or np.nan) * plan.time_share for plan in plans])
+        shares = times / times.sum() if np.isfinite(times).all() else np.full(len(plans), 1 / len(plans))
+        for plan, share in zip(plans, shares, strict=True):
+            assembly._add(plan, float(share))
+        if not assembly.used:
+            raise no_events(plans[0].source.name if len(plans) == 1 else "the files", +assembly.dropped)
+        if len(assembly._units) > 1:
+            kinds = "; ".join(
+                f"{name}: {'none' if unit == COUNTS else unit or 'no unit'}"
+                for unit, name in assembly._units.items()
+            )
+            raise InputError(
+                f"The exposures are of different kinds ({kinds})", "Give every file one in the same unit"
+            )
+        _announce_defaults(plans, assembly.unit)
+        assembly._anchor_backgrounds()
+        return assembly
+
+    @property
+    def used(self) -> int:
+        return int(sum(each.counts[each.used].sum() for each in self.observations))
+
+    @property
+    def unit(self) -> SkyUnit:
+        [exposure] = self._units
+        if exposure == COUNTS:
+            return SkyUnit("count/pixel", COUNTS)
+        flux = _FLUX_UNITS[exposure]
+        if isinstance(self.grid, BareGrid):
+            return SkyUnit(f"{flux} pixel-1".strip(), flux)
+        return SkyUnit(f"{flux} sr-1".strip(), flux, per_steradian=True)
+
+    @cached_property
+    def _places(self) -> Array:
+        assert not isinstance(self.grid, BareGrid)
+        return directions(self.grid.centres())
+
+    def _add(self, plan: Plan, share: float) -> None:
+        """`share` is the observation's part of the live time, which stands in for a missing exposure."""
+        counts, mask = self._counts(plan.source, plan)
+        model = RunModel(plan.run, self.band, plan.cut) if plan.run and self.band else None
+        if model:
+            inside = model.offsets(self._places) <= plan.max_offset
+            self.dropped["beyond the largest offset"] += int(counts[~inside].sum())
+            counts, mask = counts * inside, mask & inside
+        projector = Projector(self.grid, self.band, plan.energies, plan.choices.index)
+        exposure = self._exposure(plan, model, projector, share)
+        background = self._background(plan, model, projector)
+        cuts = {
+            "where the exposure is zero": exposure > 0,
+            "where the background is not known": np.isfinite(background),
+        }
+        if plan.responses.mask is not None:
+            cuts["masked"] = mask_on(self.grid, plan.responses.mask, FRAME_FLAG)
+        for reason, kept in cuts.items():
+            self.dropped[reason] += int(counts[mask & ~kept].sum())
+            mask = mask & kept
+        if model is None and (
+            isinstance(plan.source, EventList) or not isinstance(plan.responses.exposure, SkyMap)
+        ):
+            mask = self._covered(plan, counts, mask)
+        if not mask.any():
+            note(f"{plan.source.name} is left out: it covers none of the grid")
+            return
+        if plan.responses.background is None and background.any():
+            self._runs.append(len(self.observations))
+        is_free = plan.choices.fit_background and plan.responses.background is not None and background.any()
+        blur, held = self._blur(plan, model), LOOSELY_HELD if is_free else np.inf
+        self.observations.append(Observation(counts, exposure, np.nan_to_num(background), blur, mask, held))
+        self.names.append(plan.source.name)
+        self.scales.append(1.0)
+
+    def _anchor_backgrounds(self) -> None:
+        if not self._runs:
+            return
+        runs, scales, empty = anchored([self.observations[i] for i in self._runs], self.grid)
+        for i, run, scale in zip(self._runs, runs, scales, strict=True):
+            self.observations[i], self.scales[i] = run, scale
+        note(f"Each run's background is scaled to the {empty:.0%} of the field that shows no emission")
+        if empty < LEAST_EMPTY:
+            warn(
+                "Emission fills most of the field, so the background may take some of its flux. "
+                "Widen the grid."
+            )
+
+    def _counts(self, source: EventList | SkyMap, plan: Plan) -> tuple[Array, Array]:
+        """The counts, and the pixels in which they are complete."""
+        if isinstance(source, SkyMap):
+            check_frames(source, self.grid, "--frame")
+            values = rebinned(np.rint(source.planes[0]), source.grid, self.grid, source.name)
+            total = int(np.nansum(source.planes, dtype=float))
+            self.read += total
+            self.dropped["off the grid"] += total - int(np.nansum(values))
+            return np.nan_to_num(values), np.isfinite(values)
+        assert not isinstance(self.grid, BareGrid)
+        binned = plan.binned_on(self.grid)
+        self.read += source.count
+        self.dropped += binned.dropped
+        mask = np.ones(self.grid.shape, bool)
+        for centre, radius in source.cones:
+            mask &= inside_cone(self.grid, centre, radius)
+            note(
+                f"{source.name} was cut to a circle of {math.degrees(radius):g}deg, "
+                "and has no data outside it"
+            )
+        self.dropped["on the rim of the selection cone"] += int(binned.counts[~mask].sum())
+        return binned.counts, mask
+
+    def _exposure(self, plan: Plan, model: RunModel | None, projector: Projector, share: float) -> Array:
+        areas, live_time = self.grid.solid_angles(), plan.source.live_time
+        if plan.responses.exposure is not None:
+            exposure, unit = projector.exposure(plan.responses.exposure)
+            if plan.time_share < 1:
+                warn(
+                    f"--time keeps {plan.time_share:.1%} of the good time of {plan.source.name}. "
+                    "The exposure and "
+                    "background given are taken to be for all of it, and are scaled by that share."
+                )
+            exposure = exposure * areas * plan.time_share
+        elif model:
+            if not live_time or live_time < 0:
+                raise InputError(
+                    f"{plan.source.name} states no live time", "Restore LIVETIME in its EVENTS header"
+                )
+            exposure, unit = model.area(self._places) * areas * live_time * plan.time_share, "cm2 s"
+        else:
+            exposure, unit = share * (areas > 0), COUNTS
+        self._units.setdefault(unit, plan.source.name)
+        return exposure
+
+    def _background(self, plan: Plan, model: RunModel | None, projector: Projector) -> Array:
+        if plan.responses.background is not None:
+            return projector.background(plan.responses.background) * plan.time_share
+        if model is None or (rates := model.background(self._places)) is None:
+            return np.zeros(self.grid.shape)
+        events = plan.source
+        assert isinstance(events, EventList)
+        on_time = events.good_times.duration if events.good_times else events.live_time or 0.0
+        counts = rates * self.grid.solid_angles() * on_time * plan.time_share
+        return np.where(counts > 0, counts, np.nan)
+
+    def _covered(self, plan: Plan, counts: Array, mask: Array) -> Array:
+        covered = footprint(counts, mask, self.grid)
+        if (lost := np.sum(mask & ~covered)) > 0:
+            note(
+                f"{plan.source.name} ends at a sharp edge: the {lost / mask.size:.0%} of the grid beyond "
+                "it are not observed"
+            )
+        return covered
+
+    def _blur(self, plan: Plan, model: RunModel | None) -> Blur:
+        given, grid = plan.responses.psf, self.grid
+        middle = grid.middle() if isinstance(grid, FlatGeometry) else None
+        if given is None and model:
+            offset = plan.max_offset / 2 if middle is None else float(model.offsets(directions(middle)))
+            return blur_on(grid, model.psf(min(offset, plan.max_offset)))
+        key = id(given) if isinstance(given, np.ndarray) else str(given), plan.cut
+        if key not in self._blurs:
+            self._blurs[key] = blur_on(grid, psf_for(given, grid, middle, plan.energies, plan.choices.index))
+        return self._blurs[key]
+
+
+def _announce_defaults(plans: Sequence[Plan], unit: SkyUnit) -> None:
+    if runs := [plan for plan in plans if plan.run]:
+        note(
+            f"{len(runs)} GADF run(s) bring their own responses and safe energies. They are used to "
+            f"{math.degrees(runs[0].max_offset):.3g}deg from the pointing (--max-offset), "
+            f"for a spectral index of {runs[0].choices.index:g} (--index)"
+        )
+    if unit.flux == COUNTS:
+        note(
+            "No exposure was given: the result is in counts, and the exposure is flat over the area that "
+            "they cover"
+        )
+    if any(plan.responses.psf is None and not (plan.run and plan.run.psf) for plan in plans):
+        note("No PSF was given, so none is removed")
+    if any(plan.responses.background is None and not (plan.run and plan.run.background) for plan in plans):
+        note("No background was given, so it is zero and every photon counts as sky")
+        if plans[0].choices.fit_background:
+            warn("--fit-background scales a background, and there is none.")
+    if any(plan.run and plan.run.background and plan.run.background.up is None for plan in plans):
+        warn(
+            "A background is aligned with the horizon, but GEOLAT, ALT_PNT or AZ_PNT is missing: "
+            "it is averaged in angle."
+        )

@@ -1,0 +1,234 @@
+"""Exposure, PSF and background for one observation: those given, else its file's own, else the defaults."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.geometry import Grid, same_pixels
+from csi_imaging.data.photons.energy import EnergyBand, format_energy
+from csi_imaging.data.psf import Psf, PsfTable
+from csi_imaging.data.sky_map import SkyMap
+from csi_imaging.errors import InputError
+from csi_imaging.instruments.regrid import resampled
+from csi_imaging.io.headers import unit_of
+from csi_imaging.journal import note, warn
+from csi_imaging.quantities import NUMBER, parse_quantity
+from csi_imaging.workflows.maps.inputs import Loader, check_frames, framed, is_value, load_psf
+from csi_imaging.workflows.photons.sources import Source
+
+FRAME_FLAG = "--exposure-frame"
+LONGEST_SECONDS = 1e8
+"""An exposure without a unit that exceeds three years is taken to include the area."""
+UNCOVERED = 0.02
+"""The share of a band's photons that may lie beyond a cube's energies without a warning."""
+_IN_SECONDS = ("XMM", "ROSAT", "SWIFT", "EROSITA", "NUSTAR")
+
+
+@dataclass(frozen=True)
+class Constant:
+    value: float
+    unit: str = ""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Responses:
+    """As given or found, before there is a grid. None is left to the file or the default."""
+
+    exposure: SkyMap | Constant | None
+    background: SkyMap | Constant | None
+    mask: SkyMap | None
+    psf: Any
+
+
+class Shelf:
+    """Reads each response once, however many observations share it."""
+
+    def __init__(self, loader: Loader, frame: BaseCoordinateFrame | None) -> None:
+        self._loader, self._frame = loader, frame
+        self._held: dict[tuple[Any, str], SkyMap] = {}
+
+    def responses(self, source: Source, exposure: Any, background: Any, mask: Any, psf: Any) -> Responses:
+        def own(given: Any, part: str) -> Any:
+            if given is None and isinstance(source, SkyMap) and part in source.parts:
+                note(f"{source.name} brings its own {part}")
+                return Path(source.name)
+            return given
+
+        if isinstance(source, SkyMap) and "EDISP" in source.parts:
+            note(f"The energy dispersion in {source.name} is not applied")
+        exposure, background, mask = (
+            own(exposure, "EXPOSURE"),
+            own(background, "BACKGROUND"),
+            own(mask, "MASK_SAFE"),
+        )
+        return Responses(
+            exposure=self._either(exposure, "exposure", "EXPOSURE"),
+            background=self._either(background, "background", "BACKGROUND"),
+            mask=None if mask is None else self._map(mask, "mask", "MASK_SAFE", "MASK"),
+            psf=own(psf, "PSF"),
+        )
+
+    def _either(self, given: Any, name: str, part: str) -> SkyMap | Constant | None:
+        if given is None:
+            return None
+        return _constant(given, name) if is_value(given) else self._map(given, name, part)
+
+    def _map(self, given: Any, name: str, *parts: str) -> SkyMap:
+        key = given if isinstance(given, str | Path) else id(given), name
+        if key not in self._held:
+            self._held[key] = framed(self._loader.map(given, name, *parts), self._frame)
+        return self._held[key]
+
+
+def _constant(given: Any, name: str) -> Constant:
+    text, unit = str(given).strip(), ""
+    if name == "exposure" and not re.fullmatch(NUMBER, text):
+        text = text.replace("m2s", "m2 s")
+        unit = "cm2 s" if "m2" in text or "m^2" in text or "m**2" in text else "s"
+    example = "3e11cm2s or 50ks" if name == "exposure" else "0.2, in counts a pixel"
+    value = parse_quantity(text, unit, f"--{name}", example)
+    if value < 0 or (value == 0 and name == "exposure"):
+        raise InputError(f"--{name} {given} is not positive", f"Write it like {example}")
+    return Constant(value, unit)
+
+
+def _own_band(
+    found: SkyMap, band: EnergyBand | None, energies: tuple[float, float], index: float
+) -> EnergyBand:
+    """The energies of one observation. An end that nothing else fixes is the cube's."""
+    assert found.energies is not None
+    first, last = (band.low, band.high) if band else found.energies.limits
+    low, high = energies[0] or first, energies[1] if energies[1] < math.inf else last
+    own = EnergyBand(max(low, 1e-6), max(high, low * 1.001), index)
+    if band is None:
+        warn(
+            f"The energies of the counts are not known, so {found.name} is taken over {own}. "
+            "--energy sets them."
+        )
+    inside = float(own.photons(*np.clip(found.energies.limits, own.low, own.high)))
+    if inside <= 0:
+        reach = ":".join(map(format_energy, found.energies.limits))
+        raise InputError(
+            f"{found.name} covers {reach}, and the data {own}", "Give a response for the data's energies"
+        )
+    if inside < 1 - UNCOVERED:
+        reach = ":".join(map(format_energy, found.energies.limits))
+        warn(f"{found.name} covers only {reach}, and {1 - inside:.0%} of the photons in {own} lie beyond.")
+    return own
+
+
+@dataclass(frozen=True)
+class Projector:
+    """Brings responses onto the grid, for an observation that holds `energies` of the sky's `band`."""
+
+    grid: Grid
+    band: EnergyBand | None
+    energies: tuple[float, float]
+    index: float
+
+    def exposure(self, given: SkyMap | Constant) -> tuple[Array, str]:
+        """The exposure, 0 where there is none, and its unit: "cm2 s", "s", or blank if that is not known."""
+        if isinstance(given, Constant):
+            return np.full(self.grid.shape, given.value), given.unit or _guessed_unit(given.value, "")
+        check_frames(given, self.grid, FRAME_FLAG)
+        values = given.planes[0]
+        if given.energies is not None:
+            own = _own_band(given, self.band, self.energies, self.index)
+            share = self.band.photons(own.low, own.high) if self.band else 1.0
+            values = share * np.tensordot(own.node_weights(given.energies.nodes), given.planes, 1)
+            note(f"{given.name} is averaged over {own} for a spectral index of {self.index:g} (--index)")
+        if np.any(values < -1e-3 * np.nanmax(values, initial=0)):
+            raise InputError(
+                f"{given.name} has negative values, so it is not an exposure", "Check --exposure"
+            )
+        factor, unit = _exposure_unit(given)
+        return factor * np.nan_to_num(resampled(values.clip(0), given.grid, self.grid, given.name)), unit
+
+    def background(self, given: SkyMap | Constant) -> Array:
+        """Counts in each pixel, NaN where the map has none."""
+        if isinstance(given, Constant):
+            return np.full(self.grid.shape, given.value)
+        check_frames(given, self.grid, FRAME_FLAG)
+        if not re.fullmatch(
+            r"((counts?|cts?|ph|photons?)( ?/ ?(pix|pixel|bin)| pix(el)?-1)?)?", given.unit.lower()
+        ):
+            raise InputError(
+                f"{given.name} is in {given.unit}", "Give the background as expected counts in each pixel"
+            )
+        values = given.planes[0]
+        if given.energies is not None:
+            if not given.energies.has_bins:
+                raise InputError(
+                    f"{given.name} is tabulated at single energies", "Give expected counts in bins of energy"
+                )
+            shares = _own_band(given, self.band, self.energies, self.index).bin_shares(given.energies)
+            values = np.tensordot(shares, given.planes, 1)
+        if negative := int(np.sum(values < 0)):
+            note(f"{given.name} has {negative:,} negative pixels, which are set to zero")
+        if same_pixels(given.grid, self.grid):
+            return values.clip(0).astype(float)
+        areas = given.grid.solid_angles()
+        density = values.clip(0) / np.where(areas > 0, areas, np.nan)
+        return resampled(density, given.grid, self.grid, given.name) * self.grid.solid_angles()
+
+
+def _guessed_unit(largest: float, telescope: str) -> str:
+    if largest > LONGEST_SECONDS or telescope.upper() == "GLAST":
+        return "cm2 s"
+    return "s" if telescope.upper().startswith(_IN_SECONDS) else ""
+
+
+def _exposure_unit(found: SkyMap) -> tuple[float, str]:
+    """Chandra's "cm**2 s count/photon" and its like are read without the counts and photons."""
+    plain = re.sub(r"[*/ ]*\b(counts?|ct|photons?|ph)\b", "", re.sub(r"\bsec\b", "s", found.unit))
+    if not plain.strip():
+        unit = _guessed_unit(float(np.nanmax(found.planes, initial=0)), found.labels.telescope)
+        note(
+            f"{found.name} states no unit, "
+            + (f"and is taken to be in {unit}" if unit else "so fluxes are per unit of it")
+        )
+        return 1.0, unit
+    stated = unit_of(plain)
+    for unit in ("cm2 s", "s"):
+        if stated and stated.is_equivalent(unit):
+            return float(stated.to(unit)), unit
+    raise InputError(
+        f"{found.name} is in {found.unit}, which is not an exposure's unit", "Give one in cm2 s or in s"
+    )
+
+
+def psf_for(
+    given: Any, grid: Grid | None, place: SkyCoord | None, energies: tuple[float, float], index: float
+) -> Psf | None:
+    """A table is averaged over the energies. An open end is the table's."""
+    psf = load_psf(given, "--psf", grid, place)
+    if not isinstance(psf, PsfTable):
+        return psf
+    low = energies[0] or float(psf.energies[0])
+    high = energies[1] if energies[1] < math.inf else float(psf.energies[-1])
+    band = EnergyBand(low, max(high, low * 1.001), index)
+    profile = psf.averaged(band)
+    if not profile.density.any():
+        raise InputError(f"The PSF in {given} is empty in {band}", "Give one for the data's energies")
+    if grid is not None:
+        if not energies[0]:
+            warn(
+                f"The energies of the counts are not known, so the PSF is taken over {band}. "
+                "--energy sets them."
+            )
+        elif low < 0.7 * psf.energies[0]:
+            warn(
+                f"The PSF in {given} begins at {format_energy(psf.energies[0])}, "
+                "and is too narrow for the data below."
+            )
+        note(
+            f"The PSF in {given} is averaged over {band}: "
+            f"68% lies within {math.degrees(profile.radius(0.68)):.3g}deg"
+        )
+    return profile

@@ -1,0 +1,1 @@
+"""`radio` and `dirty`."""

@@ -1,0 +1,103 @@
+"""Dirty, PSF, residual and restored images, in Jy/beam."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.data.labels import Beam, Cards, Image
+from csi_imaging.errors import InputError
+from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.fourier import ACCURACY
+from csi_imaging.instruments.interferometer.gridding import Weights, grid_data, stated_weights
+from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.instruments.interferometer.restoration.restoring_beam import fit_beam, restore
+from csi_imaging.instruments.interferometer.restoration.weighting import Weighting
+
+_DIRTY_ACCURACY = 1e-6  # It is stored in single precision, and nothing is subtracted from it.
+
+
+def beam_card(divided_out: bool) -> Cards:
+    return {"PBCOR": (divided_out, "primary beam is divided out")}
+
+
+@dataclass(frozen=True, eq=False)
+class BeamImage:
+    """The data less a sky, imaged under some weights.
+
+    With one pointing it shows the apparent sky. A mosaic is weighted to an even noise.
+    """
+
+    array: Interferometer
+    weighting: Weighting
+    gridded: Array
+    psf: Array
+    """Neither is normalised."""
+    weights: Array
+    """The sum for each pointing."""
+
+    @classmethod
+    def of(
+        cls,
+        array: Interferometer,
+        weighting: Weighting,
+        w_term: bool,
+        natural: Weights = stated_weights,
+        sky: Array | None = None,
+    ) -> "BeamImage":
+        weigh, accuracy = weighting.on(array, natural), _DIRTY_ACCURACY if sky is None else ACCURACY
+        residual, spread = grid_data(array, weigh, sky=sky, w_term=w_term, accuracy=accuracy)
+        if not residual.weights.sum() > 1e-100:
+            raise InputError("--taper leaves no baseline any weight", "Give a smaller angle")
+        return cls(array, weighting, residual.image, spread.psf(array.grid.shape), residual.weights)
+
+    @classmethod
+    def beside(
+        cls, likelihood: InterferometerLikelihood, weighting: Weighting, sky: Array | None = None
+    ) -> "BeamImage":
+        """With the likelihood's own weights as the natural ones, which then need no pass over the data."""
+        array = likelihood.array
+        if weighting != Weighting():
+            return cls.of(array, weighting, likelihood.anchor is not None, likelihood.weights, sky)
+        gradient = likelihood.energy(np.zeros(array.grid.shape) if sky is None else sky)[1]
+        return cls(array, weighting, -gradient, likelihood.curvature.psf, likelihood.residual.weights)
+
+    @cached_property
+    def _sensitivity(self) -> Array:
+        return self.array.sensitivity(self.weights)
+
+    @property
+    def whole_weight(self) -> float:
+        """Where the sky is shown at its true brightness: 1/σ² of the image, for natural weights."""
+        return float(
+            self.weights[0] if len(self.weights) == 1 else max(self._sensitivity.max(), *self.weights)
+        )
+
+    @property
+    def pixels(self) -> Array:
+        norm = np.sqrt(self._sensitivity * self.whole_weight)
+        return np.divide(self.gridded, norm, np.zeros_like(norm), where=norm > 0)
+
+    def fitted_beam(self) -> Beam:
+        return fit_beam(self.psf, self.array.grid.scale)
+
+    def as_dirty(self) -> dict[str, Image]:
+        return {
+            "dirty": self._image(self.pixels, "Dirty image"),
+            "psf": self._image(self.psf / self.weights.sum(), "Point-spread function"),
+        }
+
+    def as_residual(self, model: Array, beam: Beam) -> dict[str, Image]:
+        residual, attenuation = self.pixels, np.sqrt(self._sensitivity / self.whole_weight)
+        restored = restore(model * attenuation, beam, self.array.grid.scale) + residual
+        return {
+            "residual": self._image(residual, "Residual"),
+            "image": self._image(restored, "Restored image"),
+            "beam": Image(attenuation, "", "Primary beam", beam_card(False), on_show=self.array.has_beam),
+            "predict-model": Image(model, "Jy/pixel", "Sky with band-limited point sources", on_show=False),
+        }
+
+    def _image(self, pixels: Array, title: str) -> Image:
+        cards = {**beam_card(False), "WEIGHTNG": (str(self.weighting), "imaging weights")}
+        return Image(pixels, "Jy/beam", title, cards)

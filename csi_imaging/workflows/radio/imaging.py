@@ -1,0 +1,217 @@
+"""Visibilities in, images out."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Unpack, overload
+
+import numpy as np
+
+from csi_imaging.data.labels import JY_PER_PIXEL, Band, Beam
+from csi_imaging.data.radio.observation import Observation
+from csi_imaging.errors import InputError
+from csi_imaging.free.posterior import Posterior, Spectrum
+from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.gridding import grid_data, packed, unpacked
+from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.instruments.interferometer.restoration.weighting import Weighting
+from csi_imaging.instruments.interferometer.reweighting import NoiseModel
+from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
+from csi_imaging.io.radio.observations import Inputs, listed
+from csi_imaging.journal import note
+from csi_imaging.model.joint_likelihood import JointLikelihood
+from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.products.result import Cube, ImageSet, Result
+from csi_imaging.spaces.flat import FlatSpace
+from csi_imaging.spaces.points import BandLimitedPoints
+from csi_imaging.workflows.radio import checks
+from csi_imaging.workflows.radio import options as parse
+from csi_imaging.workflows.radio.cube import SpectralAxis, image_planes
+from csi_imaging.workflows.radio.images import BeamImage, beam_card
+from csi_imaging.workflows.radio.memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
+from csi_imaging.workflows.radio.options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
+from csi_imaging.workflows.radio.setup import beams_of, details_of, for_part, labels_of, set_up
+from csi_imaging.workflows.run import Run
+
+# Radians, rms over the baselines at the image's corner. Less moves no pixel by 1% of the peak.
+_VISIBLE_W_PHASE = 0.01
+
+
+def _arguments(vis: Inputs, options: Mapping[str, Any], *kinds: type) -> dict[str, Any]:
+    return {"vis": listed(vis)} | {name: options.get(name) for kind in kinds for name in kind.__annotations__}
+
+
+def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
+    """The dirty image and PSF, as `images["dirty"]` and `images["psf"]`.
+
+    `vis` and the options are those of `image_visibilities`, as far as they select data, set the
+    grid or weight the image.
+    """
+    for name in options.keys() - DirtyOptions.__annotations__.keys():
+        raise TypeError(f"Unexpected option {name!r}.")
+    with Run("dirty", _arguments(vis, options, ImagingOptions), options) as run:
+        weighting, w_term = parse.weighting_of(options), parse.w_term_of(options)
+        array = set_up(vis, options, run.workers, DIRTY_BYTES_A_PIXEL)
+        if w_term is None:
+            survey = array.observation.survey
+            phase = -2 * np.pi * np.sqrt(survey.moments[2] / survey.total.weight) * array.grid.depth().min()
+            w_term = bool(phase > _VISIBLE_W_PHASE)
+        dirty = BeamImage.of(array, weighting, w_term)
+        beam, images = dirty.fitted_beam(), dirty.as_dirty()
+        pixels = images["dirty"].data
+        y, x = np.unravel_index(np.argmax(pixels), pixels.shape)
+        east, north = array.grid.offsets()
+        note(f"Peak: {pixels.max():.4g} Jy/beam at {array.grid.direction(east[0, x], north[y, 0])}")
+        details = details_of(array, beam) | {"w_term": w_term, "peak": pixels.max()}
+        labels = labels_of(array, array.observation.survey.band, beam, {})
+        return run.images(array.grid.geometry, labels=labels, images=images, details=details)
+
+
+@overload
+def image_visibilities(
+    vis: Inputs, *, channels_out: None = None, **options: Unpack[RadioOptions]
+) -> Result: ...
+@overload
+def image_visibilities(
+    vis: Inputs, *, channels_out: int, **options: Unpack[RadioOptions]
+) -> Result | Cube: ...
+def image_visibilities(
+    vis: Inputs, *, channels_out: int | None = None, **options: Unpack[RadioOptions]
+) -> Result | Cube:
+    """The sky in Jy/pixel with its errors, from a Measurement Set, UVFITS, `Visibilities`, or a list of them.
+
+    The options are the flags of ``csi-imaging radio`` with underscores, such as
+    ``image_visibilities("obs.ms", size=256, scale="0.03arcsec", uv_range=":400klambda")``.
+    Whatever is left out comes from the data. Bad input raises `InputError`.
+
+    With `channels_out` above 1 the result is a cube, whose `planes` are one result each.
+    """
+    arguments = _arguments(vis, options, ImagingOptions, SkyOptions) | {"channels_out": channels_out}
+    with Run("radio", arguments, options) as run:
+        axis, plan = SpectralAxis.of(channels_out, options), _Plan.of(options, run)
+        memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
+        array = set_up(vis, options, run.workers, memory)
+        if axis.planes is None:
+            return plan.reconstruct(run, array, axis.labelled(array.observation.survey.band))
+        run.check_room(axis.planes * math.prod(array.grid.shape))
+        beams = beams_of(options)
+
+        def plane(run: Run, part: Observation, band: Band, guess: Spectrum | None) -> Result:
+            return plan.reconstruct(run, for_part(array, part, beams), band, guess)
+
+        return image_planes(run, listed(vis), array.observation, axis, plane)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """The options of a reconstruction, checked before any data are read."""
+
+    weighting: Weighting
+    w_term: bool | None
+    beam: Beam | None
+    noise_model: NoiseModel
+    total_flux: tuple[float, float] | None
+    single_dish: Any
+
+    @classmethod
+    def of(cls, options: RadioOptions, run: Run) -> "_Plan":
+        path, noise = options.get("single_dish"), options.get("single_dish_noise")
+        single_dish = None
+        if path is not None:
+            from csi_imaging.workflows.radio.single_dish import SingleDish
+
+            single_dish = SingleDish(Path(path), noise)
+        elif noise is not None:
+            raise InputError("--single-dish-noise is the noise of an image", "Give that with --single-dish")
+        total_flux = parse.total_flux_of(options)
+        if total_flux and total_flux[0] <= 0 and run.settings.sky == "lognormal":
+            raise InputError(
+                "A positive sky needs a positive --total-flux", "Correct it, or give --sky normal"
+            )
+        return cls(
+            parse.weighting_of(options),
+            parse.w_term_of(options),
+            parse.restoring_beam_of(options),
+            NoiseModel(run.settings.learn_noise, options.get("outliers") is not False),
+            total_flux,
+            single_dish,
+        )
+
+    def reconstruct(
+        self, run: Run, array: Interferometer, band: Band, guess: Spectrum | None = None
+    ) -> Result:
+        grid = array.grid
+        further = self._short_spacings(array)
+        gridded = run.cached(f"gridded-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
+        stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
+        likelihood = JointLikelihood([stated.screened(), *further]) if further else stated.screened()
+        # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
+        dirty = BeamImage.beside(stated, self.weighting)
+        space, geometry = FlatSpace(grid.shape, grid.scale), grid.geometry
+        posterior = run.solve(space, likelihood, geometry, BandLimitedPoints(grid.shape), guess)
+
+        model, fitted = posterior.fitted, _interferometer_in(posterior.likelihood)
+        if w_term := fitted.anchor is not None:
+            note("The w-term matters here, and was modelled")
+            dirty, fitted = BeamImage.of(array, self.weighting, w_term), fitted.anchored_at(model)
+            stated = stated.anchored_at(model) if fitted.reweightings else fitted
+        residual = BeamImage.beside(fitted, self.weighting, model)
+        beam = self.beam or residual.fitted_beam()
+        samples, predicted = checks.excerpt_with_model(fitted, model)
+        checks.check_outside(array, samples, predicted)
+        misfit = stated.misfit(model)
+        details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
+        details |= _diagnose(run, fitted, posterior, bool(further)) | _noise_details(fitted, posterior)
+        return run.result(
+            posterior,
+            geometry,
+            unit=JY_PER_PIXEL,
+            labels=labels_of(array, band, beam, beam_card(array.has_beam)),
+            images=dirty.as_dirty() | residual.as_residual(model, beam),
+            plots=checks.plots_of(samples, predicted),
+            details=details,
+        )
+
+    def _short_spacings(self, array: Interferometer) -> list[Likelihood]:
+        further: list[Likelihood] = []
+        if self.total_flux:
+            further.append(ShortSpacings.total_flux(array.grid, *self.total_flux))
+        if self.single_dish:
+            further.append(self.single_dish.likelihood(array.grid, array.observation.survey.total.frequency))
+        return further
+
+
+def _interferometer_in(likelihood: Likelihood) -> InterferometerLikelihood:
+    first = likelihood.parts[0] if isinstance(likelihood, JointLikelihood) else likelihood
+    assert isinstance(first, InterferometerLikelihood)
+    return first
+
+
+def _diagnose(
+    run: Run, fitted: InterferometerLikelihood, posterior: Posterior, knows_flux: bool
+) -> dict[str, Any]:
+    model = posterior.fitted
+    details: dict[str, Any] = {}
+    if posterior.history[-1].annealing:  # The residual says nothing about data that were not fitted yet.
+        return details
+    if run.settings.learn_noise:
+        details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale)
+    if run.settings.sky == "lognormal":
+        checks.check_positivity(fitted, model)
+        details["measured_flux_share"] = share = 1 - fitted.unseen_share(model)
+        if not knows_flux:
+            checks.check_short_spacings(fitted.array, share)
+    return details
+
+
+def _noise_details(fitted: InterferometerLikelihood, posterior: Posterior) -> dict[str, Any]:
+    weights, survey = fitted.weights, fitted.array.observation.survey
+    if outliers := len(weights.outliers):
+        note(f"Down-weighted {outliers:,} outliers, {outliers / survey.total.count:.2%} of the visibilities")
+    scales = {window: weights.scales.get(window, 1.0) * posterior.weight_scale for window in survey.windows}
+    if weights.scales:
+        ratio = max(scales.values()) / min(scales.values())
+        note(f"Levelled the windows' weights, whose scales differed by a factor of up to {ratio:.3g}")
+    windows = [{"file": w.file, "spw": w.id, "noise_scale": 1 / scale} for w, scale in scales.items()]
+    return {"outliers": outliers, "window_noise": windows}

@@ -1,0 +1,39 @@
+"""How much memory a radio image needs, said or refused before the work starts."""
+
+import math
+
+from csi_imaging.errors import InputError
+from csi_imaging.journal import note
+from csi_imaging.parallel.memory import usable_memory
+
+# Fitted to the peak resident sizes of whole runs.
+_BASE = 300e6
+DIRTY_BYTES_A_PIXEL = 300
+_JOB_BYTES_A_PIXEL = 450  # A job's visibilities and its transforms.
+_SMALLEST_JOB_PIXELS = 500**2  # The jobs of smaller images are no smaller.
+
+
+def solver_bytes_a_pixel(samples: int, threads: int, planes: int) -> float:
+    return 100 + planes * (480 + 32 * samples) + 150 * min(threads, samples)
+
+
+def check_memory(shape: tuple[int, int], bytes_a_pixel: float, jobs: int = 1, announce: bool = False) -> None:
+    """`jobs` of a pass over the data run at once, while the solver holds about half of its peak."""
+
+    def needed(pixels: int) -> float:
+        in_a_pass = bytes_a_pixel / 2 * pixels + jobs * _JOB_BYTES_A_PIXEL * max(pixels, _SMALLEST_JOB_PIXELS)
+        return _BASE + max(bytes_a_pixel * pixels, in_a_pass)
+
+    asked, usable = needed(math.prod(shape)), usable_memory()
+    if asked > usable:
+        side = int(math.sqrt(usable / bytes_a_pixel)) // 32 * 32
+        while side and needed(side**2) > usable:
+            side -= 32
+        raise InputError(
+            f"An image of {shape[1]} × {shape[0]} pixels needs about {asked / 1e9:,.1f} GB of memory, "
+            f"and there are {usable / 1e9:.1f} GB",
+            (f"Give --size {side} or less, or ask" if side else "Ask")
+            + " for fewer threads, samples or planes",
+        )
+    if announce and asked > 1e9:
+        note(f"This needs about {asked / 1e9:.1f} GB of memory")
