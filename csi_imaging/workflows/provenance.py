@@ -59,7 +59,9 @@ def _marks(value: Any) -> Iterator[bytes]:
     elif isinstance(value, WCS):
         yield value.to_header_string().encode()
     elif dataclasses.is_dataclass(value):
-        yield from _marks({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        # Fields that later releases added count only when they are given.
+        given = {field: getattr(value, field.name) for field in dataclasses.fields(value)}
+        yield from _marks({f.name: v for f, v in given.items() if not (v is None and "added" in f.metadata)})
     elif isinstance(value, Mapping | list | tuple):
         for item in value.items() if isinstance(value, Mapping) else value:
             yield from _marks(item)

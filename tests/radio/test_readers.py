@@ -7,6 +7,7 @@ from astropy.io import fits
 from radio_helpers import LIGHT, arrays, editing, kept
 
 from csi_imaging import InputError, Visibilities, dirty_image
+from csi_imaging.data.radio.visibilities import Selection
 from csi_imaging.io.radio.observations import read_observation
 from csi_imaging.simulate.radio import simulate_radio
 from csi_imaging.workflows.radio.describe import describe_visibilities
@@ -188,3 +189,17 @@ def test_description_gives_a_command_that_works(uvfits):
     _, path, _, size, _, scale = description.command
     suggested, automatic = dirty_image(path, size=size, scale=scale), dirty_image(path)
     np.testing.assert_allclose(suggested.images["dirty"].data, automatic.images["dirty"].data, atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["ms", "uvfits"])
+def test_chunks_lead_back_to_rows_antennas_and_hands(kind, request, ms):
+    path = request.getfixturevalue(kind)
+    with editing(ms) as table:
+        data, first, second = map(table.getcol, ("DATA", "ANTENNA1", "ANTENNA2"))
+    for hand, name in enumerate(["RR", "LL"]):
+        observation = read_observation(path, Selection(hand=hand, antennas=("!A01",)))
+        (chunk,) = observation.excerpt(100)
+        assert chunk.correlations == (name,)
+        np.testing.assert_allclose(chunk.values, data[chunk.file_rows, :, hand], rtol=1e-6)
+        names = [[observation.sources[0].antennas[number] for number in pair] for pair in chunk.antennas]
+        assert names == [[f"A{first[row]:02d}", f"A{second[row]:02d}"] for row in chunk.file_rows]

@@ -1,5 +1,6 @@
 """The planes of a spectral cube: even steps of frequency, and the part of a source that falls in each."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -81,6 +82,10 @@ class ShiftedSource:
     @property
     def date(self) -> str:
         return self.source.date
+
+    @property
+    def antennas(self) -> Mapping[int, str]:
+        return self.source.antennas
 
     @property
     def selection(self) -> Selection:

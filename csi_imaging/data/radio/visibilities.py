@@ -1,8 +1,9 @@
 """Stokes I visibilities as every reader returns them: chunks that a row range describes."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from csi_imaging.data.directions import Direction
 from csi_imaging.quantities import UvRange
 
 LIGHT = 299_792_458.0
+SUBARRAY_STEP = 10_000  # Each subarray of a UVFITS file numbers its own antennas, so ours lie this far apart.
 _SPAN = 2**18  # Visibilities read at a time: few calls, and arrays that stay in the cache.
 
 
@@ -89,19 +91,25 @@ class Chunk:
     """(rows, channels)."""
     weights: Array
     """1/σ² of the real or the imaginary part."""
+    antennas: Array | None = None
+    """(rows, 2): keys of the source's `antennas`, in the file's order. None if it does not tell them."""
+    file_rows: Array | None = None
+    """The rows' numbers in the main table, among the random groups, or in the arrays."""
+    correlations: tuple[str, ...] = ("I",)
+    """Those whose mean the values are."""
+
+    @property
+    def arrays(self) -> dict[str, Array]:
+        """All that has one entry a row."""
+        return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     @property
     def nbytes(self) -> int:
-        return self.times.nbytes + self.uvw.nbytes + self.values.nbytes + self.weights.nbytes
+        return sum(array.nbytes for array in self.arrays.values())
 
     def rows(self, taken: Array) -> "Chunk":
-        return replace(
-            self,
-            times=self.times[taken],
-            uvw=self.uvw[taken],
-            values=self.values[taken],
-            weights=self.weights[taken],
-        )
+        cut: dict[str, Any] = {name: array[taken] for name, array in self.arrays.items()}
+        return replace(self, **cut)
 
 
 @dataclass
@@ -132,6 +140,8 @@ class Selection:
     """Names or numbers of those to keep, and, after a "!", of those to leave out."""
     lone_hands: bool = False
     """Let one parallel hand serve as Stokes I where the other is unusable."""
+    hand: int | None = None
+    """Read one parallel hand alone: 0 for the first that the data have, 1 for the second, if any."""
 
 
 class VisibilitySource(Protocol):
@@ -143,6 +153,10 @@ class VisibilitySource(Protocol):
     @property
     def date(self) -> str:
         """Of the first row, in ISO 8601. Empty if unknown."""
+
+    @property
+    def antennas(self) -> Mapping[int, str]:
+        """Names by number. Rows may use numbers that the file gives no name."""
 
     @property
     def selection(self) -> Selection: ...

@@ -16,11 +16,11 @@ class NoUsableData(InputError):
     """The file is sound, and holds no Stokes I to image."""
 
 
-def parallel_hands(names: Sequence[str], file: str) -> tuple[int, ...]:
-    """The places of the correlations whose mean is Stokes I."""
+def parallel_hands(names: Sequence[str], file: str, only: int | None = None) -> tuple[int, ...]:
+    """The places of the correlations whose mean is Stokes I, or of `only` one of them, if it is there."""
     for wanted in (["I"], ["RR", "LL"], ["XX", "YY"]):
         if found := tuple(names.index(name) for name in wanted if name in names):
-            return found
+            return found if only is None else found[only : only + 1]
     raise NoUsableData(
         f"{file} holds only the correlations {', '.join(names)}, which give no Stokes I",
         "Export the data with their parallel hands (XX and YY, or RR and LL)",
@@ -34,7 +34,8 @@ class Correlations:
     names: Sequence[str]
     times: Array
     uvw: Array
-    autocorrelation: Array
+    antennas: Array | None
+    file_rows: Array
     values: Sequence[Array]
     weights: Sequence[Array]
     flags: Sequence[Array]
@@ -55,7 +56,8 @@ def add_stokes_i(
     finite = [np.isfinite(v) & np.isfinite(w) for v, w in zip(raw.values, raw.weights, strict=True)]
     usable = [ok & ~flag & (w > 0) for ok, flag, w in zip(finite, raw.flags, raw.weights, strict=True)]
     u, v, w = raw.uvw.T
-    drop("autocorrelations", raw.autocorrelation[:, None])
+    if raw.antennas is not None:
+        drop("autocorrelations", raw.antennas[:, :1] == raw.antennas[:, 1:])
     drop("flagged", raw.flags[0] & raw.flags[-1])
     drop("not finite", ~(np.isfinite(u) & np.isfinite(v) & np.isfinite(w))[:, None])
     drop("not finite", ~(finite[0] | finite[-1]))
@@ -71,7 +73,8 @@ def add_stokes_i(
     rows = keep[:, 0] if keep.size and keep.all() else np.any(keep, axis=1)
     if rows.any():
         values, weights = _combine(raw, usable, keep, reading.notes)
-        chunk = Chunk(field, window, telescope, raw.times, raw.uvw, values, weights)
+        origin = raw.antennas, raw.file_rows, tuple(raw.names)
+        chunk = Chunk(field, window, telescope, raw.times, raw.uvw, values, weights, *origin)
         reading.chunks.append(chunk if rows.all() else chunk.rows(rows))
 
 

@@ -82,13 +82,14 @@ class MeasurementSet:
                     reading.notes.add(
                         f"Left out window {window_id}, an average or monitor (--spw selects it)"
                     )
-                if window_id not in self.windows:
+                if window_id not in self.windows or not parallel_hands(names, self.name, self.selection.hand):
                     continue
                 window, described = self.windows[window_id], wanted & (description == key)
                 for field_id in np.unique(field[described]):
                     taken = np.flatnonzero(described & (field == field_id))
+                    pairs = np.column_stack([first[taken], second[taken]])
                     with _Rows(table, rows.start + taken) as part:
-                        raw = self._correlations(part, window, names, time[taken], (first == second)[taken])
+                        raw = self._correlations(part, window, names, time[taken], pairs)
                     add_stokes_i(reading, raw, self._field(field_id), window, self.telescope, self.selection)
         return reading
 
@@ -110,9 +111,9 @@ class MeasurementSet:
         return field
 
     def _correlations(
-        self, part: "_Rows", window: Window, names: list[str], times: Array, autos: Array
+        self, part: "_Rows", window: Window, names: list[str], times: Array, pairs: Array
     ) -> Correlations:
-        hands = parallel_hands(names, self.name)
+        hands = parallel_hands(names, self.name, self.selection.hand)
         whole = self.selection.channels == slice(None) and self.selection.frequencies is None
 
         def cube(column: str) -> Array:
@@ -131,13 +132,16 @@ class MeasurementSet:
         else:
             weights = np.broadcast_to(part.get("WEIGHT")[:, None], values.shape)
         by_hand = ([np.ascontiguousarray(a[..., hand]) for hand in hands] for a in (values, weights, flags))
-        return Correlations([names[hand] for hand in hands], times, part.get("UVW"), autos, *by_hand)
+        return Correlations(
+            [names[hand] for hand in hands], times, part.get("UVW"), pairs, part.numbers, *by_hand
+        )
 
 
 class _Rows:
     """Some rows of the main table. A selection reads slowly, so a plain run is read in place."""
 
     def __init__(self, table: Any, numbers: Array) -> None:
+        self.numbers = numbers
         self.is_run = numbers[-1] - numbers[0] == len(numbers) - 1
         self.table = table if self.is_run else table.selectrows(numbers)
         self.start, self.count = int(numbers[0]) if self.is_run else 0, len(numbers)

@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.radio.visibilities import Selection, Window
+from csi_imaging.data.radio.visibilities import SUBARRAY_STEP, Selection, Window
 from csi_imaging.errors import InputError
 
 _LONGEST_LIST = 30
@@ -38,6 +38,14 @@ def find_ids(wanted: Iterable[int | str], names: Mapping[int, str], kind: str, f
             raise InputError(f"{file} has no {kind} {item}", f"Choose among {known}")
         found += ids
     return found
+
+
+def _find_antennas(wanted: list[str], names: Mapping[int, str], file: str) -> list[int]:
+    """A number stands for that antenna of every subarray."""
+    numbers = [item for item in wanted if item not in names.values()]
+    later = [key for key in names if key >= SUBARRAY_STEP and str(key % SUBARRAY_STEP) in numbers]
+    found = {str(key % SUBARRAY_STEP) for key in later} - {str(key) for key in names}
+    return later + find_ids([item for item in wanted if item not in found], names, "antenna", file)
 
 
 def select_channels(window: Window, chosen: Selection) -> Window | None:
@@ -76,8 +84,8 @@ class RowFilter:
             None if chosen.fields is None else find_ids(chosen.fields, fields, "field", file),
             chosen.times,
             chosen.scans,
-            find_ids(kept, antennas, "antenna", file),
-            find_ids(excluded, antennas, "antenna", file),
+            _find_antennas(kept, antennas, file),
+            _find_antennas(excluded, antennas, file),
         )
 
     def passes(self, field: Array, time: Array, scan: Array, first: Array, second: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.io import fits
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.radio.visibilities import LIGHT, Reading, Selection, Window, row_spans
+from csi_imaging.data.radio.visibilities import LIGHT, SUBARRAY_STEP, Reading, Selection, Window, row_spans
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import open_fits
 from csi_imaging.io.radio import uvfits_header
@@ -40,7 +40,7 @@ class UvfitsFile:
             self.axes = uvfits_header.axis_numbers(header, self.name)
             codes = np.rint(uvfits_header.axis_values(header, self.axes["STOKES"])).astype(int)
             self.correlations = [uvfits_header.STOKES.get(code, f"type {code}") for code in codes]
-            self.hands = parallel_hands(self.correlations, self.name)
+            self.hands = parallel_hands(self.correlations, self.name, selection.hand)
             self.many = "SOURCE" in self.parameters and uvfits_header.aips_table(hdus, "SU") is not None
             self.fields = uvfits_header.read_fields(hdus, self.axes, self.many, self.name)
             self.antennas = uvfits_header.read_antennas(hdus)
@@ -104,12 +104,14 @@ class UvfitsFile:
             groups = np.array(hdus[0].data.view(np.ndarray)[rows.start : rows.stop])
         values, cube, reading = self._parameters(groups), self._cube(groups), Reading()
         uvw = LIGHT * np.stack([values["UU"], values["VV"], values["WW"]], axis=1)
-        first, second = _antenna_pairs(values)
+        pairs, numbers = _antenna_pairs(values), np.arange(rows.start, rows.stop)
         field = np.rint(values["SOURCE"]).astype(int) if self.many else np.zeros(len(rows), int)
         time = (values.get("DATE", np.full(len(rows), np.nan)) - MJD_ZERO) * _DAY
         starts = np.zeros(0) if self.scan_starts is None else self.scan_starts
         scan = np.searchsorted(starts, (time - self.midnight) / _DAY + _SCAN_SLACK)
-        wanted = self.filter.passes(field, time, scan, first, second)
+        # A subarray without an AN table of its own is taken to share the first one's.
+        named = np.where(np.isin(pairs, list(self.antennas)), pairs, pairs % SUBARRAY_STEP)
+        wanted = self.filter.passes(field, time, scan, *named.T) & bool(self.hands)
         names = [self.correlations[hand] for hand in self.hands]
         for key in np.unique(field[wanted]):
             if key not in self.fields:
@@ -122,18 +124,23 @@ class UvfitsFile:
                     taken &= np.rint(values.get("FREQSEL", 1)) == setup
                 for place, window in windows.items():
                     by_hand = _split(cube[taken, place, window.channels], self.hands)
-                    raw = Correlations(names, time[taken], uvw[taken], (first == second)[taken], *by_hand)
+                    raw = Correlations(names, time[taken], uvw[taken], pairs[taken], numbers[taken], *by_hand)
                     add_stokes_i(reading, raw, self.fields[key], window, self.telescope, self.selection)
         return reading
 
 
-def _antenna_pairs(values: dict[str, Array]) -> tuple[Array, Array]:
+def _antenna_pairs(values: dict[str, Array]) -> Array:
+    """(rows, 2), numbered through all subarrays."""
+    # 256 a + b + (subarray − 1)/100, or 2048 a + b + 65536 in arrays of more than 255 antennas.
+    baseline = np.nan_to_num(values.get("BASELINE", np.zeros(len(values["UU"]))))
+    code = np.floor(baseline + 1e-3)
+    subarray = np.fmax(values["SUBARRAY"] - 1, 0) if "SUBARRAY" in values else 100 * (baseline - code)
     if "ANTENNA1" in values and "ANTENNA2" in values:
-        return np.rint(values["ANTENNA1"]).astype(int), np.rint(values["ANTENNA2"]).astype(int)
-    # 256 a + b + subarray/100, or 2048 a + b + 65536 in arrays of more than 255 antennas.
-    code = np.floor(np.nan_to_num(values["BASELINE"]) + 1e-3).astype(int)
-    large = code > 65536
-    return np.divmod(code - 65536 * large, np.where(large, 2048, 256))
+        pair = values["ANTENNA1"], values["ANTENNA2"]
+    else:
+        large = code > 65536
+        pair = np.divmod(code - 65536 * large, np.where(large, 2048, 256))
+    return (np.rint(np.column_stack(pair)) + SUBARRAY_STEP * np.rint(subarray)[:, None]).astype(np.int32)
 
 
 def _split(block: Array, hands: tuple[int, ...]) -> tuple[list[Array], list[Array], list[Array]]:

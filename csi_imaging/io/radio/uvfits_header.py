@@ -8,7 +8,7 @@ from astropy.io import fits
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.directions import Direction, Equator
-from csi_imaging.data.radio.visibilities import Field, Telescope, Window
+from csi_imaging.data.radio.visibilities import SUBARRAY_STEP, Field, Telescope, Window
 from csi_imaging.errors import InputError
 
 STOKES = {1: "I", 2: "Q", 3: "U", 4: "V"} | {
@@ -122,8 +122,13 @@ def read_windows(hdus: fits.HDUList, axes: dict[str, int], file: str) -> dict[in
 
 
 def read_antennas(hdus: fits.HDUList) -> dict[int, str]:
-    table = aips_table(hdus, "AN")
-    return {} if table is None else {int(row["NOSTA"]): _text(row["ANNAME"]) for row in table}
+    """Each subarray has an AN table, in their order."""
+    tables = sorted((hdu for hdu in hdus[1:] if hdu.name == "AIPS AN"), key=lambda hdu: hdu.ver)
+    return {
+        int(row["NOSTA"]) + SUBARRAY_STEP * subarray: _text(row["ANNAME"])
+        for subarray, hdu in enumerate(tables)
+        for row in hdu.data
+    }
 
 
 def read_telescope(hdus: fits.HDUList) -> Telescope:

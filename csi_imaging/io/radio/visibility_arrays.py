@@ -1,6 +1,6 @@
 """Visibilities that are already in memory."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +30,10 @@ class Visibilities:
     """The phase centre: ICRS degrees, or a SkyCoord."""
     dish_diameter: float | None = None
     """In metres. None: no primary beam."""
+    antennas: ArrayLike | None = field(default=None, metadata={"added": "0.4.0"})
+    """(rows, 2) whole numbers from 0. With `times`, they allow self-calibration."""
+    times: ArrayLike | None = field(default=None, metadata={"added": "0.4.0"})
+    """(rows,) in seconds since MJD 0."""
 
     def __repr__(self) -> str:
         return f"Visibilities(values of shape {np.shape(self.values)})"
@@ -58,6 +62,8 @@ class ArraySource:
                 f"The arrays of visibilities do not fit together ({error})",
                 "Give uvw as (rows, 3), frequencies as (channels,), values and weights as (rows, channels)",
             ) from None
+        self.pairs, self.times = _row_labels(given, len(self.uvw))
+        self.antennas = {} if self.pairs is None else {int(n): str(n) for n in np.unique(self.pairs)}
         centre = Direction.of(parse_coordinates(given.center, name="center"), Equator())
         self.field, self.telescope = Field(0, "", centre, centre), Telescope(dish=given.dish_diameter)
         widths = np.gradient(frequencies) if len(frequencies) > 1 else np.zeros(len(frequencies))
@@ -70,13 +76,23 @@ class ArraySource:
 
     def read(self, rows: range) -> Reading:
         taken, reading = slice(rows.start, rows.stop), Reading()
-        values, never = self.values[taken], np.zeros((len(rows), 1), bool)
-        times = np.full(len(rows), np.nan)
-        raw = Correlations(
-            ["I"], times, self.uvw[taken], never[:, 0], [values], [self.weights[taken]], [never]
-        )
+        if self.selection.hand:
+            return reading
+        origin = None if self.pairs is None else self.pairs[taken], np.arange(rows.start, rows.stop)
+        by_hand = [self.values[taken]], [self.weights[taken]], [np.zeros((len(rows), 1), bool)]
+        raw = Correlations(["I"], self.times[taken], self.uvw[taken], *origin, *by_hand)
         add_stokes_i(reading, raw, self.field, self.window, self.telescope, self.selection)
         return reading
+
+
+def _row_labels(given: Visibilities, rows: int) -> tuple[Array | None, Array]:
+    pairs = None if given.antennas is None else np.asarray(given.antennas)
+    if pairs is not None and (pairs.shape != (rows, 2) or pairs.dtype.kind not in "iu" or np.any(pairs < 0)):
+        raise InputError("The antennas are not a pair of numbers a row", "Give (rows, 2) integers from 0")
+    times = np.full(rows, np.nan) if given.times is None else np.asarray(_in_unit(given.times, "s"))
+    if times.shape != (rows,) or times.dtype.kind not in "iuf":
+        raise InputError("The times are not one number a row", "Give (rows,) seconds since MJD 0")
+    return None if pairs is None else pairs.astype(np.int32), times.astype(float)
 
 
 def _in_unit(array: ArrayLike, unit: str) -> ArrayLike:
