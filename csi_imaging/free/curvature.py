@@ -204,6 +204,10 @@ class Curvature:
             recycle=recycle,
         )
 
+    def sky_covariance(self, image: Array) -> Array:
+        """The sky's posterior covariance times an image, roughly."""
+        return self.sky_change(self.solve(self.pull_back(image), relative=1e-3, limit=100).vector)
+
     def random_source(self, white: Array, noise: Array, rng: np.random.Generator) -> Array:
         """Φ⁻¹ξ + n for ξ = √Φ white. Its covariance is this operator if that of `noise` is the metric."""
         prior = np.r_[white / np.sqrt(self.power), rng.standard_normal(self.point_variance.size)]

@@ -1,6 +1,6 @@
 """Posterior residuals y, from D⁻¹y = Φ⁻¹ξ + n with ξ drawn from the prior and n from the metric."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -20,7 +20,11 @@ PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
 
 
 def draw_residuals(
-    curvature: Curvature, mean: Array, spectral_covariance: Array | None, measured_modes: float
+    curvature: Curvature,
+    mean: Array,
+    spectral_covariance: Array | None,
+    measured_modes: float,
+    error_modes: Sequence[Array] = (),
 ) -> Iterator[Solution]:
     """Samples less the mean m. Each has its own draw δt of the spectrum, if that is uncertain.
 
@@ -38,7 +42,9 @@ def draw_residuals(
             shift = bands.hats @ shifts[i]
             white *= bands.spread(np.exp(shift / 2), 1)
             white += bands.spread(shift, 0) * mean / np.sqrt(curvature.power)
-        noise = curvature.metric.draw(model.generator(NOISE, i))
+        noise = curvature.metric.draw(rng := model.generator(NOISE, i))
+        for mode in error_modes:
+            noise = noise + rng.standard_normal() * mode
         return curvature.random_source(white, noise, model.generator(POINTS, i))
 
     # They give the other threads work while this one finds the slow directions.

@@ -1,6 +1,7 @@
 """Several data sets of one sky."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -56,10 +57,18 @@ class JointLikelihood(Likelihood):
         for part, factor in zip(self.parts, self.factors, strict=True):
             if self.noise_scale_is_free and not part.noise_scale_is_free:
                 factor = factor if abs(factor * fit.weight_scale - 1) < 0.03 else 1 / fit.weight_scale
-            parts.append(part.revised(Fit(fit.sky, fit.weight_scale * factor, fit.measured_modes)))
+            parts.append(part.revised(_weighted(fit, factor)))
             factors.append(factor)
         unchanged = tuple(parts) == self.parts and tuple(factors) == self.factors
         return self if unchanged else JointLikelihood(parts, factors)
+
+    def annealed(self, fit: Fit) -> Likelihood:
+        parts = tuple(p.annealed(_weighted(fit, f)) for p, f in zip(self.parts, self.factors, strict=True))
+        return self if parts == self.parts else JointLikelihood(parts, self.factors)
+
+    def error_modes(self, fit: Fit) -> list[Array]:
+        pairs = zip(self.parts, self.factors, strict=True)
+        return [f**0.5 * mode for part, f in pairs for mode in part.error_modes(_weighted(fit, f))]
 
     def revision(self) -> dict[str, Array]:
         arrays = {"factors": np.array(self.factors)}
@@ -70,6 +79,10 @@ class JointLikelihood(Likelihood):
     def restored(self, revision: dict[str, Array]) -> Likelihood:
         parts = [part.restored(unprefixed(f"{i}.", revision)) for i, part in enumerate(self.parts)]
         return JointLikelihood(parts, revision["factors"].tolist())
+
+
+def _weighted(fit: Fit, factor: float) -> Fit:
+    return replace(fit, weight_scale=fit.weight_scale * factor)
 
 
 def prefixed(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:

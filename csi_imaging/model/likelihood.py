@@ -1,6 +1,7 @@
 """All that the solver knows of the data: a likelihood of the sky, and its metric."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,6 +64,8 @@ class Fit:
     weight_scale: float
     """The factor on the likelihood's energy."""
     measured_modes: float
+    covariance: Callable[[Array], Array] | None = None
+    """The sky's posterior covariance times an image, at the cost of one rough solve."""
 
 
 class Likelihood(ABC):
@@ -101,6 +104,17 @@ class Likelihood(ABC):
         does not converge until it returns `self`.
         """
         return self
+
+    def annealed(self, fit: Fit) -> "Likelihood":
+        """As `revised`, but called in its place while the weights still anneal and the sky is crude."""
+        return self
+
+    def error_modes(self, fit: Fit) -> list[Array]:
+        """Images that carry the errors of its own parameters, as far as the metric leaves them out.
+
+        Each final sample adds them to the metric's draw, with factors from a unit Gaussian.
+        """
+        return []
 
     def revision(self) -> dict[str, Array]:
         """What `revised` has changed so far, for a checkpoint."""

@@ -99,7 +99,8 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
 
     goal = _weight_goal(model, state, here, probing, misfit) if learns_noise(model, likelihood) else 1.0
     annealing = scale < goal / 2
-    revised = likelihood if annealing else likelihood.revised(Fit(here.sky, scale, measured))
+    fit = Fit(here.sky, scale, measured, curvature.sky_covariance)
+    revised = likelihood.annealed(fit) if annealing else likelihood.revised(fit)
 
     change = _change(curvature, before.sky, here.sky, distance, _pulling(model, probing.measured))
     following = _with_points(curvature, sources := edit(), following)

@@ -12,7 +12,7 @@ from csi_imaging.free.model import Model
 from csi_imaging.free.posterior import PointSources, Posterior, Spectrum
 from csi_imaging.free.sampling import draw_residuals
 from csi_imaging.model.hyperprior import VARIANCE_CAP
-from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.points import Points, point_image
 from csi_imaging.solver.state import State
 from csi_imaging.spaces.space import PointShape
@@ -32,7 +32,8 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     residuals, steps = np.empty((model.settings.samples, *model.space.shape), np.float32), []
     mean = here.field - state.half_variance
     converged = state.converged
-    for i, solution in enumerate(draw_residuals(curvature, mean, uncertain, state.modes)):
+    modes = likelihood.error_modes(Fit(here.sky, state.weight_scale, state.modes, curvature.sky_covariance))
+    for i, solution in enumerate(draw_residuals(curvature, mean, uncertain, state.modes, modes)):
         residuals[i] = curvature.field_pixels(solution.vector.astype(np.float32))
         steps.append(curvature.split(solution.vector)[1].copy())
         converged &= solution.converged
