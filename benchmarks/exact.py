@@ -23,7 +23,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
-from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.instruments.photons.likelihood import CountsObservation, PoissonLikelihood
 from csi_imaging.model.hyperprior import MEAN_STD, NORMAL_MEAN_STD
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.settings import Settings
@@ -87,7 +87,7 @@ def observe(model: str, pixels: int, rng: np.random.Generator) -> Problem:
     seen = blur @ (field if model == "normal" else np.exp(field))
     if model == "Poisson":
         data = rng.poisson(EXPOSURE * seen + BACKGROUND).astype(float)
-        counted = Observation(data, np.full(pixels, EXPOSURE), BACKGROUND, psf, used)
+        counted = CountsObservation(data, np.full(pixels, EXPOSURE), BACKGROUND, psf, used)
         likelihood = PoissonLikelihood([counted])
     else:
         data = seen + NOISE * rng.standard_normal(pixels)

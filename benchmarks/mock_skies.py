@@ -14,7 +14,7 @@ from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.kernels import sphere_blur
-from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.instruments.photons.likelihood import CountsObservation, PoissonLikelihood
 from csi_imaging.io.radio.observations import read_observation
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.spaces.flat import FlatSpace
@@ -137,7 +137,7 @@ def _fluxes(rng: np.random.Generator, level: str, count: int) -> Array:
 def _counted(rng: np.random.Generator, seen: Array, level: str, psf: Blur) -> PoissonLikelihood:
     exposure = np.full(seen.shape, COUNTS[level])
     counts = rng.poisson(exposure * (seen + BACKGROUND))
-    return PoissonLikelihood([Observation(counts, exposure, BACKGROUND * COUNTS[level], psf)])
+    return PoissonLikelihood([CountsObservation(counts, exposure, BACKGROUND * COUNTS[level], psf)])
 
 
 @cache

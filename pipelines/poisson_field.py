@@ -5,7 +5,7 @@ from experiments import DATA, FIT, PAPER, TRUTH, Experiment, drawn, main, plot_e
 from matplotlib.figure import Figure
 
 from csi_imaging import FlatSpace
-from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.instruments.photons.likelihood import CountsObservation, PoissonLikelihood
 
 EXPOSURE = 3.0  # counts in a pixel where the field is zero
 
@@ -14,7 +14,7 @@ def make(size: int, seed: int) -> Experiment:
     rng, space = np.random.default_rng(seed), FlatSpace((size,), padding=1)
     field, power = drawn(space, rng, knee=4, slope=-3, spread=1.2)
     counts = rng.poisson(EXPOSURE * np.exp(field))
-    likelihood = PoissonLikelihood([Observation(counts, np.full(size, EXPOSURE))])
+    likelihood = PoissonLikelihood([CountsObservation(counts, np.full(size, EXPOSURE))])
     return Experiment(space, likelihood, PAPER, power, field, counts)
 
 

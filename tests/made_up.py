@@ -13,7 +13,8 @@ from csi_imaging.cli import program
 from csi_imaging.data.geometry import FlatGeometry
 from csi_imaging.data.labels import JY_PER_PIXEL, Band, Beam, Image, Labels, SkyUnit
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
-from csi_imaging.products.result import Record, Result
+from csi_imaging.products.findings import Record
+from csi_imaging.products.result import Result
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "data_fixtures"

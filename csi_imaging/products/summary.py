@@ -12,7 +12,7 @@ import numpy as np
 
 from csi_imaging import __version__
 from csi_imaging.products.destination import FORMAT_VERSION
-from csi_imaging.products.result import Cube, Result, Writable, planes_of, results_of
+from csi_imaging.products.findings import Findings, Planes, Reconstruction, planes_of, results_of
 
 _LIBRARIES = ("numpy", "scipy", "astropy", "ducc0", "healpy", "casacore")
 
@@ -30,7 +30,7 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float | str) else str(value)
 
 
-def _figures(result: Result) -> dict[str, Any]:
+def _figures(result: Reconstruction) -> dict[str, Any]:
     history = result.posterior.history
     return {
         "converged": result.converged,
@@ -45,7 +45,7 @@ def _figures(result: Result) -> dict[str, Any]:
     }
 
 
-def _cube_figures(results: list[Result]) -> dict[str, Any]:
+def _cube_figures(results: list[Reconstruction]) -> dict[str, Any]:
     """The flux is the mean over the planes with data, whose errors are independent."""
     planes: list[dict[str, Any]] = [
         {"frequency": result.labels.band and result.labels.band.frequency}
@@ -77,10 +77,10 @@ def _versions() -> dict[str, str]:
     return {"csi-imaging": __version__, "python": platform.python_version(), **loaded}
 
 
-def summarise(outcome: Writable) -> dict[str, Any]:
+def summarise(outcome: Findings) -> dict[str, Any]:
     last, results = planes_of(outcome)[-1], results_of(outcome)
     record = last.record
-    if isinstance(outcome, Cube):
+    if isinstance(outcome, Planes):
         figures, history = _cube_figures(results), []
     else:
         figures = {**(_figures(results[0]) if results else {}), **record.details}

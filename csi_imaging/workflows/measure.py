@@ -14,7 +14,8 @@ from csi_imaging.data.geometry import FlatGeometry, Geometry
 from csi_imaging.errors import InputError
 from csi_imaging.journal import recording, warn
 from csi_imaging.products.apertures import in_circle, in_regions
-from csi_imaging.products.result import Cube, Result, results_of
+from csi_imaging.products.findings import Reconstruction, results_of
+from csi_imaging.products.result import Cube, Result
 from csi_imaging.products.stored_result import StoredResult
 from csi_imaging.quantities import parse_angle, parse_coordinates
 
@@ -53,7 +54,7 @@ def measure(
     if (circle is None) == (region is None):
         raise InputError("One region is needed", "Give either --circle LON,LAT,RADIUS or --region FILE.reg")
     with recording() as journal:
-        source: Result | StoredResult
+        source: Reconstruction | StoredResult
         if isinstance(result, Result | Cube):
             planes = results_of(result)
             source, converged = planes[0], result.converged

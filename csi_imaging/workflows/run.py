@@ -28,8 +28,9 @@ from csi_imaging.model.points import PointSearch
 from csi_imaging.parallel.workers import ONE_THREAD, Workers, WorkersLost, workers_at
 from csi_imaging.products.catalogue import positions_of
 from csi_imaging.products.destination import Destination
+from csi_imaging.products.findings import Record
 from csi_imaging.products.outputs import bytes_needed
-from csi_imaging.products.result import ImageSet, Record, Result
+from csi_imaging.products.result import ImageSet, Result
 from csi_imaging.settings import PER_BAND, PerBand, Settings
 from csi_imaging.solver.loop import solve
 from csi_imaging.solver.state import State

@@ -14,7 +14,7 @@ from csi_imaging.free.field import FieldEnergy
 from csi_imaging.free.schemes import SCHEMES, Demand, steered
 from csi_imaging.free.traces import probe_traces
 from csi_imaging.instruments.maps import MapLikelihood
-from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.instruments.photons.likelihood import CountsObservation, PoissonLikelihood
 from csi_imaging.model.hyperprior import Evidence
 from csi_imaging.settings import per_band
 from csi_imaging.solver.iteration import first_state
@@ -186,7 +186,7 @@ def test_epsilon_one_is_the_average_over_the_errors_for_a_pointlike_beam(backgro
     if background is None:
         likelihood = MapLikelihood(sky + 1, 2.0)
     else:
-        likelihood = PoissonLikelihood([Observation(sky + background, np.ones(SIZE), background)])
+        likelihood = PoissonLikelihood([CountsObservation(sky + background, np.ones(SIZE), background)])
     nodes, weights = np.polynomial.hermite_e.hermegauss(20)
     factors = np.exp(np.sqrt(variance) * nodes[:, None] - variance / 2)
     exact = np.average([f * likelihood.energy(f * sky)[1] for f in factors], axis=0, weights=weights)

@@ -8,7 +8,7 @@ from csi_imaging.data.psf import GaussianPsf
 from csi_imaging.instruments.blur import FlatBlur, HarmonicBlur
 from csi_imaging.instruments.kernels import flat_kernel
 from csi_imaging.instruments.maps import MapLikelihood
-from csi_imaging.instruments.photons.likelihood import Observation, PoissonLikelihood
+from csi_imaging.instruments.photons.likelihood import CountsObservation, PoissonLikelihood
 from csi_imaging.workflows.maps.grids import smoother
 
 SHAPE = (6, 7)
@@ -25,7 +25,7 @@ def observation(seed, held=np.inf, level=5.0):
     rng = np.random.default_rng(seed)
     exposure, background = level * rng.uniform(0.5, 1, (2, *SHAPE))
     counts = rng.poisson(BLUR.apply(exposure * SKY) + 1.3 * background)
-    return Observation(counts, exposure, background, BLUR, MASK, held)
+    return CountsObservation(counts, exposure, background, BLUR, MASK, held)
 
 
 def log_probability(part, sky, scale=1.0):
@@ -90,7 +90,7 @@ def test_a_free_scale_is_the_best_and_is_marginalised_in_the_metric():
 def test_a_pooled_metric_is_near_the_sum_of_its_parts():
     y, x = np.indices((20, 20))
     parts = [
-        Observation(x * 0, np.exp(-((x - 4 * n) ** 2) / 200), 0.5, FlatBlur(kernel, x.shape), y > n)
+        CountsObservation(x * 0, np.exp(-((x - 4 * n) ** 2) / 200), 0.5, FlatBlur(kernel, x.shape), y > n)
         for n in range(5)
         for kernel in [flat_kernel(GaussianPsf(2 + n / 10), (1, 1), x.shape)]
     ]
@@ -103,7 +103,7 @@ def test_a_pooled_metric_is_near_the_sum_of_its_parts():
 def test_a_chip_gap_is_bridged_and_a_wide_mask_is_not():
     exposure, sky = np.ones((40, 80)), np.ones((40, 80))
     exposure[:, 20], exposure[:, 50:] = 0, 0
-    likelihood = PoissonLikelihood([Observation(sky, exposure)], smoother(BareGrid(sky.shape)))
+    likelihood = PoissonLikelihood([CountsObservation(sky, exposure)], smoother(BareGrid(sky.shape)))
     sensitivity = likelihood.metric(sky).sensitivity[20]
     assert sensitivity[[2, 35]] == pytest.approx(1)
     assert sensitivity[20] > 0.9
@@ -112,7 +112,7 @@ def test_a_chip_gap_is_bridged_and_a_wide_mask_is_not():
 
 def test_the_energy_resolves_a_small_step_at_billions_of_counts():
     counts = np.full((100, 100), 4e9)
-    likelihood = PoissonLikelihood([Observation(counts, np.ones(counts.shape))])
+    likelihood = PoissonLikelihood([CountsObservation(counts, np.ones(counts.shape))])
     assert likelihood.energy(counts + 10)[0] == pytest.approx(1e4 * 100 / 8e9, rel=0.5, abs=1e-2)
     assert likelihood.energy(counts + 1000)[0] == pytest.approx(1.25, rel=1e-2)
 
@@ -120,7 +120,7 @@ def test_the_energy_resolves_a_small_step_at_billions_of_counts():
 def test_ringing_below_zero_leaves_everything_finite():
     sky, blur = np.eye(1, 768, 400)[0] * 1e6 + 1e-6, HarmonicBlur(np.linspace(1, 0, 10), 8)
     assert blur.apply(sky).min() < -1
-    likelihood = PoissonLikelihood([Observation(np.ones(768), np.ones(768), psf=blur)])
+    likelihood = PoissonLikelihood([CountsObservation(np.ones(768), np.ones(768), psf=blur)])
     energy, gradient = likelihood.energy(sky)
     metric = likelihood.metric(sky)
     assert np.isfinite([energy, *gradient, *metric.sensitivity, likelihood.misfit(sky).chi2]).all()
@@ -129,5 +129,5 @@ def test_ringing_below_zero_leaves_everything_finite():
 @pytest.mark.parametrize("level", [0.003, 0.03, 1e6])
 def test_chi2_of_the_true_sky_is_the_count_of_the_data(level):
     sky = np.full((400, 400), level)
-    misfit = PoissonLikelihood([Observation(RNG.poisson(sky), np.ones(sky.shape))]).misfit(sky)
+    misfit = PoissonLikelihood([CountsObservation(RNG.poisson(sky), np.ones(sky.shape))]).misfit(sky)
     assert misfit.chi2 / misfit.count == pytest.approx(1, abs=0.04)

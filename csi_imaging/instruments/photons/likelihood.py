@@ -9,7 +9,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.blur import Blur, NoBlur
-from csi_imaging.instruments.photons.metric import Coverage, PoissonMetric, Pool, Term, pools
+from csi_imaging.instruments.photons.metric import GapBridge, PoissonMetric, Pool, Term, pools
 from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
 
 LOOSELY_HELD = 10.0
@@ -22,7 +22,7 @@ SPARSE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Observation:
+class CountsObservation:
     """Counts and their response. All arrays have the sky's shape and are finite."""
 
     counts: Array
@@ -54,7 +54,7 @@ class Expected(NamedTuple):
 class _Counts:
     """One observation, cut down to the pixels that are used."""
 
-    def __init__(self, observation: Observation) -> None:
+    def __init__(self, observation: CountsObservation) -> None:
         self.observation, self.used = observation, observation.used
         self._kept = slice(None) if self.used.all() else np.flatnonzero(self.used)  # A slice copies nothing.
         counts = observation.counts[self.used].astype(float)
@@ -112,12 +112,12 @@ class PoissonLikelihood(Likelihood):
     """
 
     def __init__(
-        self, observations: Sequence[Observation], smooth: Callable[[Array], Array] | None = None
+        self, observations: Sequence[CountsObservation], smooth: Callable[[Array], Array] | None = None
     ) -> None:
         self.observations = tuple(observations)
         self._parts = [_Counts(observation) for observation in self.observations]
         exposure = np.sum([each.exposure * each.used for each in self.observations], axis=0, dtype=float)
-        self._coverage = Coverage(exposure, smooth) if smooth else None
+        self._bridge = GapBridge(exposure, smooth) if smooth else None
         self._last: tuple[Array, list[Expected]] | None = None
 
     def _expected(self, sky: Array) -> list[Expected]:
@@ -138,7 +138,7 @@ class PoissonLikelihood(Likelihood):
     def metric(self, sky: Array) -> Metric:
         parts, expected = self._parts, self._expected(sky)
         factors = [pool.factor(parts[i].term(*expected[i]) for i in pool.members) for pool in self._pools]
-        return PoissonMetric(factors, self._coverage)
+        return PoissonMetric(factors, self._bridge)
 
     def misfit(self, sky: Array) -> Misfit:
         chi2 = 0.0

@@ -132,7 +132,7 @@ def _pool(members: list[int], exposures: list[Array], psfs: list[Blur], held: fl
     return Pool(members, total, [each / divisor for each in exposures], psf, held)
 
 
-class Coverage:
+class GapBridge:
     """Bridges chip gaps and softens mask edges in the metric's local approximation.
 
     A field is still known in a narrow gap, from its neighbours. Taken for unmeasured there, its
@@ -153,11 +153,11 @@ class Coverage:
 
 
 class PoissonMetric(Metric):
-    def __init__(self, factors: Sequence[Factor], coverage: Coverage | None = None) -> None:
+    def __init__(self, factors: Sequence[Factor], bridge: GapBridge | None = None) -> None:
         self._factors = factors
         information = np.sum([factor.information for factor in factors], axis=0)
         from_background = np.sum([factor.information * factor.background_share for factor in factors], axis=0)
-        self.sensitivity = np.sqrt(coverage.bridged(information) if coverage else information)
+        self.sensitivity = np.sqrt(bridge.bridged(information) if bridge else information)
         self.occam_share = from_background / np.where(information > 0, information, 1)
 
     def apply(self, change: Array) -> Array:

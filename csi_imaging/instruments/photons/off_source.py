@@ -14,7 +14,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Grid
 from csi_imaging.data.psf import GaussianPsf
 from csi_imaging.instruments.kernels import blur_on
-from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, Observation
+from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, CountsObservation
 from csi_imaging.instruments.photons.residual import smoothed_significance
 
 WIDTHS = np.radians([0.05, 0.15])
@@ -26,7 +26,9 @@ MARGIN = np.radians(0.3)
 ROUNDS = 4
 
 
-def anchored(runs: Sequence[Observation], grid: Grid) -> tuple[list[Observation], list[float], float]:
+def anchored(
+    runs: Sequence[CountsObservation], grid: Grid
+) -> tuple[list[CountsObservation], list[float], float]:
     """The runs with their backgrounds scaled, the scales, and the share of the field that is empty.
 
     Each scale stays free within the error that its off-source counts leave it.
@@ -45,7 +47,7 @@ def anchored(runs: Sequence[Observation], grid: Grid) -> tuple[list[Observation]
     return scaled, [scale for scale, _ in fits], float(empty.sum() / seen.sum())
 
 
-def _scale(run: Observation, empty: Array) -> tuple[float, float]:
+def _scale(run: CountsObservation, empty: Array) -> tuple[float, float]:
     """The scale, and the counts that it rests on."""
     off = run.used & empty
     counts = float(run.counts[off].sum()) + LOOSELY_HELD

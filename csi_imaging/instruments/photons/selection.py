@@ -110,7 +110,7 @@ def _binned(selection: Selection, grid: FlatGeometry | HealpixGeometry, chunks: 
 
 
 @dataclass(frozen=True)
-class Survey:
+class EventSurvey:
     """A first look at the selected events."""
 
     count: int
@@ -124,15 +124,15 @@ class Survey:
         return {name: np.asarray(value) for name, value in own.items()} | _tally_arrays(self.dropped)
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Survey":
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "EventSurvey":
         energies = tuple(arrays["energies"].tolist()) or None
         return cls(int(arrays["count"]), arrays["directions"], energies, _tally_in(arrays))
 
 
-def survey(source: EventList, selection: Selection, workers: Workers = ONE_THREAD) -> Survey:
+def survey(source: EventList, selection: Selection, workers: Workers = ONE_THREAD) -> EventSurvey:
     parts = list(_passes(source, partial(_surveyed, selection, 1 + source.count // SURVEYED), workers))
     energies = [end for part in parts for end in part.energies or ()]
-    return Survey(
+    return EventSurvey(
         sum(part.count for part in parts),
         np.concatenate([part.directions for part in parts]),
         (min(energies), max(energies)) if energies else None,
@@ -140,7 +140,7 @@ def survey(source: EventList, selection: Selection, workers: Workers = ONE_THREA
     )
 
 
-def _surveyed(selection: Selection, stride: int, chunks: Chunks) -> Survey:
+def _surveyed(selection: Selection, stride: int, chunks: Chunks) -> EventSurvey:
     count, samples, energies, dropped = 0, [np.empty((0, 3))], [], Counter[str]()
     for events, kept in _selected(chunks, selection, dropped):
         if not len(rows := np.flatnonzero(kept)):
@@ -151,7 +151,7 @@ def _surveyed(selection: Selection, stride: int, chunks: Chunks) -> Survey:
             known := events.energy[kept & (events.energy > 0) & (events.energy < np.inf)]
         ):
             energies += [float(known.min()), float(known.max())]
-    return Survey(
+    return EventSurvey(
         count, np.concatenate(samples), (min(energies), max(energies)) if energies else None, +dropped
     )
 

@@ -20,7 +20,7 @@ from csi_imaging.instruments.blur import Blur
 from csi_imaging.instruments.kernels import blur_on
 from csi_imaging.instruments.photons.footprint import footprint
 from csi_imaging.instruments.photons.gadf import RunModel
-from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, Observation
+from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, CountsObservation
 from csi_imaging.instruments.photons.off_source import anchored
 from csi_imaging.instruments.photons.selection import inside_cone
 from csi_imaging.instruments.regrid import rebinned
@@ -40,7 +40,7 @@ class Assembly:
 
     grid: Grid
     band: EnergyBand | None
-    observations: list[Observation] = field(default_factory=list)
+    observations: list[CountsObservation] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     scales: list[float] = field(default_factory=list)
     """By which each observation's background differs from its model."""
@@ -121,7 +121,9 @@ class Assembly:
             self._runs.append(len(self.observations))
         is_free = plan.choices.fit_background and plan.responses.background is not None and background.any()
         blur, held = self._blur(plan, model), LOOSELY_HELD if is_free else np.inf
-        self.observations.append(Observation(counts, exposure, np.nan_to_num(background), blur, mask, held))
+        self.observations.append(
+            CountsObservation(counts, exposure, np.nan_to_num(background), blur, mask, held)
+        )
         self.names.append(plan.source.name)
         self.scales.append(1.0)
 

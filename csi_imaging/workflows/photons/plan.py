@@ -21,7 +21,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.instruments.kernels import half_radius
 from csi_imaging.instruments.photons.gadf import RunModel, default_offset
 from csi_imaging.instruments.photons.grid import WIDEST, GridRequest, adapted, around, sphere_for, spread
-from csi_imaging.instruments.photons.selection import Binned, Selection, Survey, binned, survey
+from csi_imaging.instruments.photons.selection import Binned, EventSurvey, Selection, binned, survey
 from csi_imaging.journal import note, warn
 from csi_imaging.parallel.workers import ONE_THREAD
 from csi_imaging.quantities import parse_coordinates
@@ -99,7 +99,7 @@ class Plan:
             return 1.0
         return (good & window).duration / good.duration
 
-    def _passed(self, key: str, make: Callable[[EventList], Survey | Binned]) -> Mapping[str, Array]:
+    def _passed(self, key: str, make: Callable[[EventList], EventSurvey | Binned]) -> Mapping[str, Array]:
         """What a pass over the events gives, or gave before the run was interrupted."""
         events = self.source
         assert isinstance(events, EventList)
@@ -108,8 +108,8 @@ class Plan:
         return self._cached(f"{key}-{self._number}", lambda: make(events).to_arrays())
 
     @cached_property
-    def survey(self) -> Survey:
-        return Survey.from_arrays(
+    def survey(self) -> EventSurvey:
+        return EventSurvey.from_arrays(
             self._passed("survey", lambda events: survey(events, self.selection, self._workers))
         )
 
