@@ -1,6 +1,7 @@
 """The method's settings."""
 
 import math
+import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -119,3 +120,8 @@ def _numbers(name: str, given: Any) -> float | tuple[float, ...]:
             f"The setting {name} cannot be {given!r}", "Give one number, or several as in 1,1,0.5"
         ) from None
     return numbers[0] if len(numbers) == 1 else numbers
+
+
+def threads_of(settings: Settings) -> int:
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return settings.threads or usable

@@ -9,14 +9,12 @@ from matplotlib.figure import Figure
 
 from csi_imaging import FlatSpace, solve
 from csi_imaging.free.cross import CrossCovariance
-from csi_imaging.free.field import FieldEnergy
-from csi_imaging.free.model import Model
+from csi_imaging.free.free_energy import free_energy_in
 from csi_imaging.free.posterior import Posterior
+from csi_imaging.free.state import State
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
-from csi_imaging.model.hyperprior import SpectrumModel
-from csi_imaging.parallel.team import Team
-from csi_imaging.solver.state import State
+from csi_imaging.model.model import Model
 
 PSF_SIGMA, NOISE = 2.0, 0.2
 
@@ -34,13 +32,10 @@ def make(size: int, seed: int) -> Experiment:
 
 def cross_covariance(experiment: Experiment, posterior: Posterior, state: State) -> CrossCovariance:
     """At a fixed point that was found without it, as in the paper."""
-    space, settings, level = experiment.space, experiment.settings, experiment.likelihood.level()
-    model = Model(space, settings, level, SpectrumModel(space, settings, level**2), None, None, Team())
-    energy = FieldEnergy.of(model, experiment.likelihood, state)
-    curvature = energy.curvature(
-        energy.at(state.field, model.points(state.point_positions, state.point_flux))
-    )
-    return CrossCovariance.of(curvature, level * state.field, posterior.spectrum.covariance, 2)
+    model = Model(experiment.space, experiment.settings, level := experiment.likelihood.level())
+    energy, here = free_energy_in(model, experiment.likelihood, state)
+    mean = level * state.fields[0].field
+    return CrossCovariance.of(energy.curvature(here), 0, mean, posterior.spectrum.covariance, 2)
 
 
 def draw(experiment: Experiment) -> Figure:

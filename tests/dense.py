@@ -3,9 +3,10 @@
 import numpy as np
 
 from csi_imaging import Likelihood, Metric, Misfit, Settings
-from csi_imaging.free.model import Model
-from csi_imaging.model.hyperprior import SpectrumModel
-from csi_imaging.parallel.team import Team
+from csi_imaging.free.free_energy import FreeEnergy
+from csi_imaging.model.field_block import FieldBlock, FieldPrior
+from csi_imaging.model.model import Model
+from csi_imaging.model.point_block import PointBlock, Population
 
 
 class Linear(Likelihood, Metric):
@@ -63,7 +64,17 @@ def drawn(shape, spectrum, rng):
     return field[tuple(map(slice, shape))]
 
 
-def model_of(space, likelihood, search=None, **settings):
-    settings = Settings(**settings)
-    spectrum = SpectrumModel(space, settings, space.pixel_volume)
-    return Model(space, settings, likelihood.level(), spectrum, None, search, Team())
+def model_of(space, likelihood, search=None, sky_model=None, **settings):
+    return Model(space, Settings(**settings), likelihood.level(), sky_model, search)
+
+
+def curvature_at(model, likelihood, sky, power=None, points=None, weight_scale=1.0):
+    """For a log-normal sky of exactly these pixels."""
+    space = model.space
+    power = model.power(0, model.spectra[0].initial()) if power is None else power
+    field = space.analyse(space.extend(np.log(sky / model.level), fade=False))[None]
+    blocks = [FieldBlock(model, FieldPrior(power[None], field, 0 * sky), field)]
+    if points is not None:
+        blocks.append(PointBlock(model, model.search.shape, Population.guessed(()), points))
+    energy = FreeEnergy(likelihood, weight_scale)
+    return energy.curvature(energy.at(blocks))

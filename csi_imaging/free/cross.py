@@ -7,8 +7,9 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.linalg.conjugate_gradient import conjugate_gradient
+from csi_imaging.model.field_block import FIELDS
 
-ACCURACY, CG_LIMIT = 1e-4, 300
+ACCURACY = 1e-4
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class CrossCovariance:
     applications: int
 
     @classmethod
-    def of(cls, curvature: Curvature, mean: Array, covariance: Array, count: int) -> "CrossCovariance":
+    def of(
+        cls, curvature: Curvature, index: int, mean: Array, covariance: Array, count: int
+    ) -> "CrossCovariance":
         """Where the force on C vanishes: (Φ⁻¹ + A) cᵢ = λᵢ Φ⁻¹ aᵢ (m − Σ aⱼ cⱼ), mode by mode.
 
         In terms of cᵢ / √λᵢ that is one positive definite system.
@@ -32,11 +35,16 @@ class CrossCovariance:
         values, vectors = np.linalg.eigh(covariance)
         values, vectors = values[::-1][:count], vectors.T[::-1][:count]
         vectors = vectors * np.sign(vectors.sum(axis=1, keepdims=True) + 1e-300)
-        bands, power, roots = curvature.model.spectrum.bands, curvature.power, np.sqrt(values)[:, None]
-        # Point sources have no spectrum, but they take up part of a change of the field.
-        sources = (0, len(curvature.pull_back(np.zeros(curvature.space.shape))) - len(power))
-        spreads = np.array([np.pad(bands.spread(bands.hats @ each, 0), sources) for each in roots * vectors])
-        pulls = (spreads / np.pad(power, sources, constant_values=1)).astype(np.float32)
+        bands, layout, roots = curvature.model.bands, curvature.layout, np.sqrt(values)[:, None]
+
+        def whole(coefficients: Array) -> Array:
+            """The other unknowns have no part in this spectrum, but they follow a change of the field."""
+            vector = layout.vector()
+            layout.split(vector)[FIELDS][index] = coefficients
+            return vector
+
+        spreads = np.array([whole(bands.spread(bands.hats @ each, 0)) for each in roots * vectors])
+        pulls = (spreads * whole(curvature.fields.prior_precision[index])).astype(np.float32)
 
         def apply(stacked: Array) -> Array:
             rows = stacked.reshape(spreads.shape)
@@ -46,11 +54,13 @@ class CrossCovariance:
         def precondition(stacked: Array) -> Array:
             return np.concatenate([curvature.precondition(row) for row in stacked.reshape(spreads.shape)])
 
-        source = (pulls * np.pad(mean, sources)).ravel()
-        solution = conjugate_gradient(apply, source, precondition, relative=ACCURACY, limit=CG_LIMIT)
+        source = (pulls * whole(mean)).ravel()
+        solution = conjugate_gradient(apply, source, precondition, relative=ACCURACY)
         scaled = solution.vector.reshape(spreads.shape)
-        shift, fields = np.sum(spreads * scaled, axis=0)[: len(power)], (roots * scaled)[:, : len(power)]
-        return cls(values, vectors, fields, shift, len(values) * solution.applications)
+        own = np.array(
+            [layout.split(row)[FIELDS][index] for row in (np.sum(spreads * scaled, axis=0), *roots * scaled)]
+        )
+        return cls(values, vectors, own[1:], own[0], len(values) * solution.applications)
 
     def field_power(self, mean: Array) -> Array:
         """|m − C_k|² and the diagonal of C Θ⁻¹ C†: what stands for |m|² in the force on t."""

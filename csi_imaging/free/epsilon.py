@@ -7,18 +7,14 @@ geometric mean of e^εD̂ − 1 at x and y: the same for an even D̂, and never 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.model import Model
+from csi_imaging.free.state import State
 from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
-from csi_imaging.solver.state import State
+from csi_imaging.model.model import Model
 from csi_imaging.spaces.space import Space
 
 
-def averaged(model: Model, likelihood: Likelihood, state: State) -> Likelihood:
-    """The likelihood that the field is fitted to in this state. At ε = 0 it is the plain one."""
-    if not (model.settings.epsilon and len(state.variance)):
-        return likelihood
-    diffuse = model.diffuse(state.field)
-    sky = model.with_points(diffuse, model.points(state.point_positions, state.point_flux))
+def averaged(model: Model, likelihood: Likelihood, state: State, diffuse: Array, sky: Array) -> Likelihood:
+    """The likelihood that the field is fitted to in this state, whose sky has this diffuse part."""
     metric = likelihood.metric(sky)
     variance = state.variance
     if model.settings.corrections:
@@ -26,7 +22,7 @@ def averaged(model: Model, likelihood: Likelihood, state: State) -> Likelihood:
         # more, and the fit would leave the data to escape them.
         error = np.sqrt(variance) * diffuse
         claimed = state.weight_scale * float(np.vdot(error, metric.apply(error)))
-        allowed = model.settings.temperature * state.measured.sum()
+        allowed = model.settings.temperature * state.measured_modes
         variance = variance * (allowed / claimed if claimed > allowed else 1)
     # Shot noise grows with the sky, which cancels all of the term but the background's share.
     excess = metric.local(model.space)[2] * np.expm1(model.settings.epsilon * variance)

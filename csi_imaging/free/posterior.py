@@ -1,6 +1,7 @@
 """What the solver returns."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -53,6 +54,22 @@ class PointSources:
     """(n, axes), in pixels."""
     flux: Array
     flux_std: Array
+    flux_deviations: Array | None = None
+    """(samples, n): each sample's departure from the flux."""
+    values: Mapping[str, Array] = field(default_factory=dict)
+    """Each source's own, for each further field."""
+    value_deviations: Mapping[str, Array] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class FieldPosterior:
+    """A further field of the diffuse sky."""
+
+    mean: Array
+    std: Array
+    deviations: Array
+    """The samples' departures from the mean. They go with the brightness's of the same index."""
+    spectrum: Spectrum
 
 
 @dataclass(frozen=True)
@@ -67,7 +84,7 @@ class Posterior:
     diffuse: Array
     """`mean` without the point sources."""
     fitted: Array
-    """`mean` as the likelihood saw it: a source between pixels may need negative weights there."""
+    """As the likelihood saw it, with any planes. A source between pixels may need negative weights there."""
     upper_limit: Array
     """True where the data cannot tell a positive sky from zero."""
     samples: Array
@@ -82,6 +99,8 @@ class Posterior:
     """The factor found for the likelihood's weights: stated noise variance over true."""
     converged: bool
     history: tuple[Progress, ...]
+    fields: Mapping[str, FieldPosterior] = field(default_factory=dict)
+    """The sky model's, by name."""
 
     def total(self, weights: Array | float = 1.0) -> tuple[float, float]:
         """The weighted sum of the sky's pixels and its error, with their correlations."""

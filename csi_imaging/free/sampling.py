@@ -6,46 +6,43 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.model import Model
 from csi_imaging.linalg.conjugate_gradient import Solution, Subspace
+from csi_imaging.model.model import Stream
+from csi_imaging.model.point_block import POINTS, LinearPoints
 
-CG_LIMIT = 300
 SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples
 LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
-SLOW_TRADE = 2.5  # the `Curvature.mimicry` under which a source converges with all else
+SLOW_TRADE = 2.5  # the `LinearPoints.mimicry` under which a source converges with all else
 FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
 RECYCLED_STEPS = 80  # such a solve keeps every direction, so its cost grows as the square of this
 EARLY = 8  # samples whose noise is drawn ahead, and held in memory
-PRIOR, NOISE, POINTS, SPECTRUM = range(4)  # what a generator is for
 
 
 def draw_residuals(
     curvature: Curvature,
-    mean: Array,
-    spectral_covariance: Array | None,
+    means: Array,
+    shifts: Sequence[Array | None],
     measured_modes: float,
-    error_modes: Sequence[Array] = (),
+    error_modes: Sequence[Array],
 ) -> Iterator[Solution]:
-    """Samples less the mean m. Each has its own draw δt of the spectrum, if that is uncertain.
+    """Samples less the mean m. `shifts` are each field's draws δt, if its spectrum is uncertain.
 
     δt scales the prior's draw, and moves the mean by D Φ⁻¹ δt m: both go into the one solve.
     """
-    model, bands = curvature.model, curvature.model.spectrum.bands
-    count = model.settings.samples
-    shifts = (
-        None if spectral_covariance is None else _spectral_draws(model, spectral_covariance, measured_modes)
-    )
+    model, bands, count = curvature.model, curvature.model.bands, curvature.model.settings.samples
+    pulls = means * np.sqrt(curvature.fields.prior_precision)
 
     def source(i: int) -> Array:
-        white = model.space.white(model.generator(PRIOR, i))
-        if shifts is not None:
-            shift = bands.hats @ shifts[i]
-            white *= bands.spread(np.exp(shift / 2), 1)
-            white += bands.spread(shift, 0) * mean / np.sqrt(curvature.power)
-        noise = curvature.metric.draw(rng := model.generator(NOISE, i))
+        white = model.white(Stream.PRIOR, i)
+        for row, pull, drawn in zip(white, pulls, shifts, strict=True):
+            if drawn is not None:
+                shift = bands.hats @ drawn[i]
+                row *= bands.spread(np.exp(shift / 2), 1)
+                row += bands.spread(shift, 0) * pull
+        noise = curvature.metric.draw(rng := model.generator(Stream.NOISE, i))
         for mode in error_modes:
             noise = noise + rng.standard_normal() * mode
-        return curvature.random_source(white, noise, model.generator(POINTS, i))
+        return curvature.random_source(white, noise, model.generator(Stream.POINTS, i))
 
     # They give the other threads work while this one finds the slow directions.
     early = {i: model.team.start(source, i) for i in range(0 if model.sample_map else min(count, EARLY))}
@@ -53,29 +50,30 @@ def draw_residuals(
 
     def draw(i: int) -> Solution:
         drawn = early.pop(i)() if i in early else source(i)
-        return curvature.solve(drawn, absolute=tolerance, limit=CG_LIMIT, known=known)
+        return curvature.solve(drawn, absolute=tolerance, known=known)
 
     return (model.sample_map or model.team.map)(draw, range(count))
 
 
-def _spectral_draws(model: Model, covariance: Array, measured_modes: float) -> Array:
+def spectral_draws(rng: np.random.Generator, count: int, covariance: Array, measured_modes: float) -> Array:
     """δt for each sample, centred so that the drawn powers average to their posterior mean.
 
     Data bound a barely measured band from above only. Draws symmetric in ln P would raise its mean power.
     The level of all bands is known from n modes, whose mean power is about exp(2/n) times the likeliest.
     """
-    white = model.generator(SPECTRUM).standard_normal((model.settings.samples, len(covariance)))
+    white = rng.standard_normal((count, len(covariance)))
     shifts = (white @ np.linalg.cholesky(covariance).T).clip(-LARGEST_SPECTRAL_DRAW, LARGEST_SPECTRAL_DRAW)
-    return shifts - np.log(np.exp(shifts).mean(axis=0)) + min(2 / measured_modes, 1)
+    return shifts - np.log(np.exp(shifts).mean(axis=0)) + 2 / max(measured_modes, 2)
 
 
 def _slow_directions(curvature: Curvature) -> Subspace | None:
     """What a loose solve would leave out: the total flux, and each source's trade with the sky beneath it."""
-    sources = [curvature.pull_back(np.ones(curvature.space.shape))]
-    slow, variance = np.flatnonzero(curvature.mimicry > SLOW_TRADE), curvature.point_variance[:, 0]
-    for group in (slow[first::FLUX_SOLVES] for first in range(min(len(slow), FLUX_SOLVES))):
-        sources.append(np.zeros(len(sources[0])))
-        curvature.split(sources[-1])[1][group, 0] = variance[group] ** -0.5
+    sources, points = [curvature.total_gradient()], curvature.blocks.get(POINTS)
+    if isinstance(points, LinearPoints):
+        slow = np.flatnonzero(points.mimicry > SLOW_TRADE)
+        for group in (slow[first::FLUX_SOLVES] for first in range(min(len(slow), FLUX_SOLVES))):
+            sources.append(curvature.layout.vector())
+            curvature.layout.split(sources[-1])[POINTS][group, 0] = points.covariance[group, 0, 0] ** -0.5
     known = None
     for source in sources:
         solution = curvature.solve(source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True)

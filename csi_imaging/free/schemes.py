@@ -1,14 +1,13 @@
 """Ways to the fixed point. A scheme chooses the steps; the forces are the same for all."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.cross import CrossCovariance
-from csi_imaging.free.field import NEWTON_STEPS
-from csi_imaging.model.hyperprior import MAX_STEP, Evidence, SpectrumModel, minimise
-from csi_imaging.solver.state import State
+from csi_imaging.free.forces import MAX_STEP, SpectrumGradient
+from csi_imaging.free.state import FieldState
+from csi_imaging.model.hyperprior import SpectrumModel
 
 MOMENTUM = 0.8
 SWINGING = 3  # A step that turns back is halved. After so many, all are: momentum would feed the swing.
@@ -17,100 +16,39 @@ ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above whic
 ACCELERATE, BRAKE, LEAST_DAMPING, MOST_DAMPING = 0.5, 3.0, 0.3, 1e6
 
 
-@dataclass(frozen=True)
-class Demand:
-    """What the fitted field asks of the log spectrum t."""
-
-    spectrum: SpectrumModel
-    evidence: Evidence
-    earlier_power: Array
-    """The evidence's `field_power` before this iteration moved the field."""
-    cross: CrossCovariance | None = None
-
-    @property
-    def earlier(self) -> "Demand":
-        return replace(self, evidence=replace(self.evidence, field_power=self.earlier_power))
-
-    @property
-    def fit(self) -> Array:
-        """|m|² e^−t′ over each ring."""
-        return self.evidence.field_power / self.spectrum.ring_power(self.evidence.log_power)
-
-    @property
-    def expected_power(self) -> Array:
-        """The paper's w e^−t′, which adds Tr(P D) e^−t′ = T (ϱ − γ) to the fit, over each band."""
-        bands, temperature = self.spectrum.bands, self.spectrum.settings.temperature
-        return self.fit @ bands.hats + temperature * (bands.modes - self.evidence.measured)
-
-    @property
-    def force(self) -> Array:
-        """On t, less the hyperprior's."""
-        if self.spectrum.settings.corrections:
-            return self._corrected_force
-        return (self.expected_power - self.spectrum.bands.modes) / 2
-
-    @property
-    def _corrected_force(self) -> Array:
-        t = self.evidence.log_power
-        return self.spectrum.prior(t, None)[1] - self.spectrum.energy(t, self.evidence, None)[1]
-
-    def best_step(self) -> Array:
-        """To where t would come to rest, if the field followed it."""
-        return self.spectrum.step(self.evidence, push=self.force - self._corrected_force)
-
-    def step(self, force: Array, stiffness: Array, exponential: Array | float = 0.0) -> Array:
-        """To the minimum of the hyperprior and a model of the rest, which has this force.
-
-        The model's curvature is the matrix `stiffness`, plus `exponential` × e^−δt in each band.
-        """
-        start, guards = self.evidence.log_power, self.spectrum.guards(self.evidence)
-
-        def energy(t: Array) -> tuple[float, Array, Array]:
-            value, gradient, curvature = self.spectrum.prior(t, guards)
-            step, linear = t - start, exponential - force
-            falling, pull = exponential * np.exp(-step), stiffness @ step
-            return (
-                value + (linear + pull / 2) @ step + falling.sum(),
-                gradient + linear + pull - falling,
-                curvature + stiffness + np.diag(falling),
-            )
-
-        return (minimise(energy, start) - start).clip(-MAX_STEP, MAX_STEP)
-
-
 class Scheme:
-    newton_steps = NEWTON_STEPS
+    newton_steps = 15
     """Of the field in one iteration, at most."""
     uncertain_spectrum = True
     """False takes Θ for zero: t′ is t, and the sky's errors leave out the spectrum's."""
 
-    def advance(self, demand: Demand, state: State) -> State:
-        """Moves the spectrum."""
+    def advance(self, gradient: SpectrumGradient, state: FieldState, rough: bool) -> FieldState:
+        """Moves the spectrum. `rough` says that the weights have just leapt."""
         raise NotImplementedError
 
-    def distance(self, demand: Demand, state: State) -> Array:
+    def distance(self, gradient: SpectrumGradient, state: FieldState) -> Array:
         """How far t was from rest, given the advanced state. A damped step would say too little."""
-        return demand.best_step()
+        return gradient.best_step()
 
 
 class Alternating(Scheme):
     """The field goes to its minimum; the spectrum then steps as if the field would follow."""
 
-    def advance(self, demand: Demand, state: State) -> State:
-        step = demand.best_step()
-        if state.rough:  # a step from before a leap of the weights says nothing of the next
+    def advance(self, gradient: SpectrumGradient, state: FieldState, rough: bool) -> FieldState:
+        step = gradient.best_step()
+        if rough:  # a step from before a leap of the weights says nothing of the next
             return _stepped(state, step)
         turned = bool(state.measured @ (step * state.spectral_step) < 0)
         # Without the corrections a spectrum may run away, and halved steps would pass that off as rest.
-        if turned or (state.turns >= SWINGING and demand.spectrum.settings.corrections):
+        if turned or (state.turns >= SWINGING and gradient.spectrum.settings.corrections):
             return _stepped(replace(state, turns=state.turns + turned), step / 2)
         return _stepped(state, _with_momentum(step, state))
 
-    def distance(self, demand: Demand, state: State) -> Array:
+    def distance(self, gradient: SpectrumGradient, state: FieldState) -> Array:
         return state.spectral_step
 
 
-def _with_momentum(step: Array, state: State) -> Array:
+def _with_momentum(step: Array, state: FieldState) -> Array:
     """A sinking pedestal raises the field's contrast and so its spectrum, which lets it sink further.
 
     Steps along that valley are short and all alike, so each takes over part of the one before.
@@ -126,11 +64,11 @@ class Joint(Scheme):
 
     newton_steps = 1
 
-    def advance(self, demand: Demand, state: State) -> State:
-        spectrum, start, cross = demand.spectrum, demand.earlier, demand.cross
+    def advance(self, gradient: SpectrumGradient, state: FieldState, rough: bool) -> FieldState:
+        spectrum, start, cross = gradient.spectrum, gradient.earlier, gradient.cross
         hats, force = spectrum.bands.hats, start.force
         if cross is not None:  # Θ⁻¹C† f_m is what the field's step adds to the force, along C's eigenvectors
-            force = force + (demand.force - force) @ cross.eigenvectors.T @ cross.eigenvectors
+            force = force + (gradient.force - force) @ cross.eigenvectors.T @ cross.eigenvectors
         theta = (hats.T * start.fit) @ hats / 2
         damping = state.damping if len(state.damping) else np.ones(len(force))
         step = start.step(force, theta + np.diag(damping * (np.diag(theta) + _smoothing(spectrum))))
@@ -155,12 +93,12 @@ class CriticalFilter(Scheme):
 
     uncertain_spectrum = False
 
-    def advance(self, demand: Demand, state: State) -> State:
-        force = demand.force
-        return _stepped(state, demand.step(force, np.zeros((len(force),) * 2), demand.expected_power / 2))
+    def advance(self, gradient: SpectrumGradient, state: FieldState, rough: bool) -> FieldState:
+        force = gradient.force
+        return _stepped(state, gradient.step(force, np.zeros((len(force),) * 2), gradient.expected_power / 2))
 
 
-def _stepped(state: State, step: Array) -> State:
+def _stepped(state: FieldState, step: Array) -> FieldState:
     return replace(state, log_power=state.log_power + step, spectral_step=step)
 
 

@@ -7,9 +7,8 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
-
-PURPOSE = 100  # of the generator: none that the samples use
-CG_LIMIT = 300
+from csi_imaging.model.field_block import FIELDS
+from csi_imaging.model.model import Stream
 
 
 @dataclass(frozen=True)
@@ -17,17 +16,11 @@ class Traces:
     """At temperature 1, and without the constant mode."""
 
     variance: Array
-    """D̂, between 0 and the prior's."""
+    """The brightness's D̂, between 0 and the prior's."""
     measured: Array
-    """γ = ϱ − Tr(P D) e^−t′ for each band, between 0 and ϱ."""
+    """γ = ϱ − Tr(P D) e^−t′ for each field and band, between 0 and ϱ."""
     converged: bool
     applications: int
-
-
-def prior_variance(curvature: Curvature) -> float:
-    """Φ̂, without the constant mode."""
-    space = curvature.space
-    return float(space.multiplicity @ (curvature.power * (space.wavenumber > 0)) / space.domain_size)
 
 
 def probe_traces(curvature: Curvature, count: int, tolerance: float) -> Traces:
@@ -35,18 +28,20 @@ def probe_traces(curvature: Curvature, count: int, tolerance: float) -> Traces:
 
     Without the roots of Φ, the large scales' variance would drown that of all other bands in noise.
     """
-    model, space, root = curvature.model, curvature.space, np.sqrt(curvature.power)
-    bands, varying = model.spectrum.bands, space.wavenumber > 0
-    sources = (0, len(curvature.pull_back(np.zeros(space.shape))) - len(root))
+    model, space, root = curvature.model, curvature.model.space, curvature.fields.prior_precision**-0.5
+    bands, varying = model.bands, space.wavenumber > 0
+
+    def band_sums(rows: Array) -> Array:
+        return np.array([bands.ring_sums(row) for row in rows]) @ bands.hats
 
     def probe(i: int) -> tuple[Array, Array, Array, bool, int]:
-        white = varying * space.white(model.generator(PURPOSE, i))
-        solution = curvature.solve(np.pad(white / root, sources), absolute=tolerance, limit=CG_LIMIT)
-        answer = varying * curvature.split(solution.vector)[0]
+        white = varying * model.white(Stream.TRACES, i)
+        solution = curvature.solve(curvature.layout.vector(**{FIELDS: white / root}), absolute=tolerance)
+        answer = varying * curvature.layout.split(solution.vector)[FIELDS]
         return (
-            space.crop(space.synthesise(root * white) * space.synthesise(answer)),
-            bands.ring_sums(white * answer / root) @ bands.hats,
-            bands.ring_sums(white**2) @ bands.hats,
+            model.pixels(root[0] * white[0]) * model.pixels(answer[0]),
+            band_sums(white * answer / root),
+            band_sums(white**2),
             solution.converged,
             solution.applications,
         )
@@ -58,7 +53,7 @@ def probe_traces(curvature: Curvature, count: int, tolerance: float) -> Traces:
     # Counting against the power that was drawn, and not its average ϱ, makes an unseen band exact.
     unseen_share = unseen / np.maximum(drawn, 1e-300)
     return Traces(
-        variance=(variance / count).clip(0, prior_variance(curvature)),
+        variance=(variance / count).clip(0, curvature.fields.local().prior_variance),
         measured=bands.modes * (1 - unseen_share.clip(0, 1)),
         converged=bool(converged == count),
         applications=int(applications),

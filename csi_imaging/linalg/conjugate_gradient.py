@@ -9,6 +9,8 @@ from csi_imaging.arrays import Array
 
 Operator = Callable[[Array], Array]
 
+LIMIT = 300
+
 # A bright compact source gives the preconditioned operator a few huge eigenvalues, which round-off
 # brings back again and again. Once one shows, earlier directions are kept and projected out.
 HUGE = 40.0
@@ -59,7 +61,7 @@ def conjugate_gradient(
     exact_part: Operator | None = None,
     relative: float = 0.0,
     absolute: float = 0.0,
-    limit: int,
+    limit: int = LIMIT,
     least: int = 0,
     known: Subspace | None = None,
     recycle: bool = False,

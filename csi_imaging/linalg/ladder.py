@@ -2,7 +2,8 @@
 
 Where the data's local amplitude is a, a mode of prior power P has the gain g = a² M(k) P, the
 measured share g / (1 + g) and the variance P / (1 + g). No operator that is diagonal in one basis
-comes near this, because a spans many decades across an image.
+comes near this, because a spans many decades across an image. Several fields make g a small
+matrix, and all this holds for its eigenvectors.
 """
 
 from functools import cached_property
@@ -11,6 +12,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.linalg.gaps import bridged
+from csi_imaging.linalg.small_matrices import eigen
 from csi_imaging.spaces.bands import Bands
 from csi_imaging.spaces.space import Space
 
@@ -20,29 +22,47 @@ _TINY = 1e-300
 
 
 class Ladder:
-    def __init__(self, space: Space, amplitude: Array, power: Array, response: Array) -> None:
-        self.space, self.power, self.response = space, power, response
+    """`powers` is (fields, modes) and `responses` (fields, fields, modes). The brightness comes first."""
+
+    def __init__(self, space: Space, amplitude: Array, powers: Array, responses: Array) -> None:
+        self.space, self.powers, self.responses = space, powers, responses
+        self.power, self.response = powers[0], responses[0, 0]
         self.log_amplitude = np.log(amplitude + _TINY)
-        self.gain = power * response
+        self.gain = np.einsum("fk,ffk->k", powers, responses)
         # Under `floor` the data do not matter. The constant mode's wide prior is no guide to that.
         self.floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
         # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
         beyond = max(1 - space.multiplicity.sum() / space.domain_size, 0)
-        self.unmodelled_response = beyond * response[np.argmax(space.wavenumber)]
+        self.unmodelled_response = beyond * self.response[np.argmax(space.wavenumber)]
+
+    @cached_property
+    def mixtures(self) -> tuple[Array, Array]:
+        """The mixtures of the whitened fields that the data measure independently in each mode.
+
+        Their gains (mixtures, modes), and each field's part in them (fields, mixtures, modes).
+        """
+        if len(self.powers) == 1:
+            return self.gain[None], np.broadcast_to(1.0, self.responses.shape)
+        roots = np.sqrt(self.powers)
+        gains, parts = eigen(roots[:, None] * self.responses * roots)
+        return gains.clip(0), parts
 
 
 class LocalPosterior:
-    """What the ladder says of the posterior: free of sampling noise, and approximate.
+    """What the ladder says of one field's posterior: free of sampling noise, and approximate.
 
     Modes are tabulated by gain and pixels by amplitude, so that all sums are small.
     """
 
-    def __init__(self, ladder: Ladder, bands: Bands) -> None:
-        self.ladder, self.bands, self.space = ladder, bands, ladder.space
+    def __init__(self, ladder: Ladder, bands: Bands, field: int = 0) -> None:
+        self.ladder, self.bands, self.space, self.power = ladder, bands, ladder.space, ladder.powers[field]
+        self._gains, parts = ladder.mixtures
+        self._loading = 1.0 if len(parts) == 1 else parts[field] ** 2
+        self._modes = self._loading * self.space.multiplicity[None]
         top = max(ladder.log_amplitude.max(), ladder.floor)
         levels = np.arange(ladder.floor - 9, top + TABLE_STEP, TABLE_STEP / 2)
         lowest = -2 * top - 12
-        self._column = np.rint((np.log(ladder.gain + _TINY) - lowest).clip(0) / TABLE_STEP).astype(np.intp)
+        self._column = np.rint((np.log(self._gains + _TINY) - lowest).clip(0) / TABLE_STEP).astype(np.intp)
         self._gain = np.exp(2 * levels[:, None] + lowest + TABLE_STEP * np.arange(self._column.max() + 1))
         place = (ladder.log_amplitude - levels[0]).clip(0) / (TABLE_STEP / 2)
         self._level = place.astype(np.intp)
@@ -51,33 +71,40 @@ class LocalPosterior:
     @cached_property
     def variance(self) -> Array:
         """Of the field, at each pixel of the sky."""
-        variance = self.unmeasured(self.ladder.power * (self.space.wavenumber > 0))
+        variance = self._image(1 / (1 + self._gain), self._modes * (self.power * (self.space.wavenumber > 0)))
         gaps = self.ladder.log_amplitude < np.log(2 * _TINY)
-        return bridged(self.space, self.ladder.power, variance, gaps) if gaps.any() else variance
+        return bridged(self.space, self.power, variance, gaps) if gaps.any() else variance
+
+    @property
+    def prior_variance(self) -> float:
+        """Φ̂, without the constant mode."""
+        space = self.space
+        return float(space.multiplicity @ (self.power * (space.wavenumber > 0)) / space.domain_size)
 
     @cached_property
     def mode_density(self) -> Array:
-        """Measured modes a pixel."""
-        return self._image(self._gain / (1 + self._gain), 1.0)
+        """Measured modes a pixel, of all fields."""
+        modes = np.broadcast_to(self.space.multiplicity, self._column.shape)
+        return self._image(self._gain / (1 + self._gain), modes)
 
     @cached_property
     def point_response(self) -> Array:
-        """A point source's precision over a², when the field may mimic it."""
-        return self.unmeasured(self.ladder.response) + self.ladder.unmodelled_response
+        """A point source's precision over a², when the fields may mimic it."""
+        return self.free_response() + self.ladder.unmodelled_response
 
-    def unmeasured(self, per_coefficient: Array, pixels: Array | None = None) -> Array:
-        """Σ (1 − w) f(k) a pixel, for the modes' measured shares w: everywhere, or at these flat indices."""
-        return self._image(1 / (1 + self._gain), per_coefficient, pixels)
+    def free_response(self, factors: Array | float = 1.0, pixels: Array | None = None) -> Array:
+        """Σ (1 − w) r(k) f(k) a pixel, for the measured shares w: everywhere, or at these flat indices."""
+        return self._image(1 / (1 + self._gain), self._responses * factors, pixels)
+
+    @cached_property
+    def _responses(self) -> Array:
+        return self._modes * self._gains / self.power
 
     def point_response_ratio(self, pixels: Array, brightening: Array) -> Array:
         """The factor on `point_response` at these flat indices, were the field so many e-folds brighter."""
-        ladder = self.ladder
-        sums = np.bincount(self._column, self.space.multiplicity * ladder.response, self._gain.shape[1])
+        sums = self._by_gain(self._responses)
         gain, rise = self._gain[self._level.flat[pixels]], np.exp(2 * brightening)[:, None]
-        after, before = (
-            1 / (1 + g) @ sums / self.space.domain_size + ladder.unmodelled_response
-            for g in (gain * rise, gain)
-        )
+        after, before = (1 / (1 + g) @ sums + self.ladder.unmodelled_response for g in (gain * rise, gain))
         return after / (before + _TINY)
 
     @property
@@ -87,31 +114,46 @@ class LocalPosterior:
 
     def ring_moments(self) -> tuple[Array, Array]:
         """Σ w and Σ w² over each ring. The second is twice the Fisher information on its ln P."""
-        modes, area = self._census
         share = self._gain / (1 + self._gain)
-        return modes @ (area @ share), modes @ (area @ share**2)
+        return self._rings[0] @ (self._area @ share), self._rings[1] @ (self._area @ share**2)
+
+    def information(self, measured: Array) -> Array:
+        """Σ w² for each ring, rescaled as Σ w must be to match the `measured` that was counted."""
+        hats, (shares, squares) = self.bands.hats, self.ring_moments()
+        return squares * (hats @ ((measured + 1) / (shares @ hats + 1)))
 
     def ring_shares(self) -> tuple[Array, Array, Array]:
         """The domain's share at each of a few amplitudes, and the means of w and w² by ring and amplitude."""
-        modes, area = self._census
+        area = self._area
         starts = np.arange(0, len(area), COARSE_LEVELS)
         coarse, middles = (np.add.reduceat(x, starts) for x in (area, area * np.arange(len(area))))
         gain = self._gain[np.rint(middles[coarse > 0] / coarse[coarse > 0]).astype(np.intp)].T
-        modes, share = modes / self.bands.ring_modes[:, None], gain / (1 + gain)
-        return coarse[coarse > 0], modes @ share, modes @ share**2
+        share, (first, second) = gain / (1 + gain), (x / self.bands.ring_modes[:, None] for x in self._rings)
+        return coarse[coarse > 0], first @ share, second @ share**2
 
     @cached_property
-    def _census(self) -> tuple[Array, Array]:
-        """Each ring's modes by gain, and the domain's share at each amplitude."""
-        levels, columns = self._gain.shape
-        cells = self.bands.ring_of * columns + self._column
-        modes = np.bincount(cells, self.space.multiplicity, (len(self.bands.hats) + 1) * columns)
-        level, fraction = self._level.ravel(), self._fraction.ravel()
-        area = np.bincount(level, 1 - fraction, levels) + np.bincount(level + 1, fraction, levels)
-        return modes.reshape(-1, columns)[:-1], area / self.space.domain_size
+    def _rings(self) -> tuple[Array, Array]:
+        """Each ring's modes by gain, as they count in Σ w and in Σ w²."""
+        columns = self._gain.shape[1]
+        cells, size = (self.bands.ring_of * columns + self._column).ravel(), len(self.bands.hats) + 1
 
-    def _image(self, factors: Array, per_coefficient: Array | float, pixels: Array | None = None) -> Array:
-        sums = np.bincount(self._column, self.space.multiplicity * per_coefficient, factors.shape[1])
-        table = np.log(factors @ sums / self.space.domain_size + _TINY)
+        def table(modes: Array) -> Array:
+            return np.bincount(cells, modes.ravel(), size * columns).reshape(-1, columns)[:-1]
+
+        first = table(self._modes)
+        return first, first if len(self._modes) == 1 else table(self._modes * self._loading)
+
+    @cached_property
+    def _area(self) -> Array:
+        """The domain's share at each amplitude."""
+        levels, level, fraction = len(self._gain), self._level.ravel(), self._fraction.ravel()
+        area = np.bincount(level, 1 - fraction, levels) + np.bincount(level + 1, fraction, levels)
+        return area / self.space.domain_size
+
+    def _by_gain(self, terms: Array) -> Array:
+        return np.bincount(self._column.ravel(), terms.ravel(), self._gain.shape[1]) / self.space.domain_size
+
+    def _image(self, factors: Array, terms: Array, pixels: Array | None = None) -> Array:
+        table = np.log(factors @ self._by_gain(terms) + _TINY)
         level, fraction = (x if pixels is None else x.flat[pixels] for x in (self._level, self._fraction))
         return np.exp(table.take(level) + fraction * np.diff(table).take(level))

@@ -1,11 +1,11 @@
-"""The free energy of the log spectrum t, and the step that lowers it."""
+"""A field's log spectrum t: the prior covariance Φ that it stands for, and its own prior."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.model.sky import Field
 from csi_imaging.settings import Settings, per_band
 from csi_imaging.spaces.bands import Bands
 from csi_imaging.spaces.space import Space
@@ -23,32 +23,12 @@ STIFFNESS = 30.0  # of the floor and the ceiling, where no mode is measured
 SLOPE_VOTES = 100.0  # modes that give a band its full say on the tail's slope
 USUAL_VOTES = 25.0  # for the usual slope: about as sure as ± 1
 VARIANCE_CAP, CAP_STIFFNESS = 5.0, 100.0  # empty sky has no finite log variance
+LOG_VARIANCE_STD = 2.0  # of a further field, around its guess
 
 MEAN_STD = 2.0  # of a log-normal field's mean, around the data's level
 NORMAL_MEAN_STD = 100.0
 LEAST_SMOOTHNESS = 1e-3  # stands for σ = 0
 WIDEST = 30.0  # the error of ln P in a band that nothing constrains
-# The beats are the first term of a series, and are trusted to this share of their size. Taken as exact,
-# their error would outweigh chance in the barely measured bands of a large image, and bend its tail.
-DOUBT, LEAST_SAY = 0.5, 1e-4
-MAX_STEP = 1.0
-MAX_STRETCH = 4.0  # more would magnify the noise of γ in bands that are hardly measured
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What the data say of the spectrum."""
-
-    log_power: Array
-    """The t under which the field was fitted."""
-    field_power: Array
-    """Σ |m|² over each ring."""
-    measured: Array
-    """γ = Σ w over each band, for the modes' measured shares w."""
-    information: Array
-    """Σ w² over each ring."""
-    beats: Array | float = 0.0
-    """The part of each band's Σ |m|²/P that the exponential accounts for."""
 
 
 @dataclass(frozen=True)
@@ -66,12 +46,17 @@ class SpectrumModel:
     """The hyperprior, and the terms of the field's prior that depend on t.
 
     Powers are variances of coefficients, in the field's unit; `unit` turns them into reported ones.
+    Without a `field` it is the brightness's. The user's α and q are for that one alone.
     """
 
-    def __init__(self, space: Space, settings: Settings, unit: float, shifted: bool = True) -> None:
-        self.bands = bands = Bands(space)
+    def __init__(
+        self, space: Space, bands: Bands, settings: Settings, unit: float, field: Field | None = None
+    ) -> None:
+        self.bands, self.field = bands, field
+        if field is not None:
+            settings = replace(settings, alpha=Settings.alpha, q=Settings.q)
         self.settings, self.unit, self.domain_size = settings, unit, space.domain_size
-        self.lognormal = settings.sky == "lognormal"
+        self.lognormal = settings.sky == "lognormal" and field is None
         self.slope = np.diff(np.eye(len(bands)), axis=0) / bands.spacing
         self.alpha, self.q, smoothness = (
             np.array(per_band(value, len(bands)), float)
@@ -85,16 +70,18 @@ class SpectrumModel:
         middles = np.sqrt(bands.cycles[1:] * bands.cycles[:-1])
         self.in_tail = middles > min(TAIL_FROM, middles[-1] / 2)
         self.tail_slope = self.slope[self.in_tail].mean(axis=0)
-        self.constant_mode = space.domain_size * (MEAN_STD if self.lognormal else NORMAL_MEAN_STD) ** 2
+        mean_std = field.mean_std if field else MEAN_STD if self.lognormal else NORMAL_MEAN_STD
+        self.constant_mode = space.domain_size * mean_std**2
+        self.first_variance = field.std**2 if field else VARIANCE_CAP
         # t′ = t − Θ/2. The free energy's own Θ does not depend on the data: θ is ϱ/2 at its minimum.
         raw_precision = self.bend.T @ self.bend + np.diag(np.maximum(bands.modes, 1) / 2)
         self.raw_covariance = settings.temperature * np.linalg.inv(raw_precision)
-        self.shift = shifted * np.diag(self.raw_covariance) / 2
+        self.shift = (settings.scheme != "critical") * np.diag(self.raw_covariance) / 2
 
     def initial(self) -> Array:
-        """A broken power law with all the variance that is allowed."""
+        """A broken power law with the variance that was guessed, or all that is allowed."""
         t = (FLOOR + self.tilt) / 2 * np.log1p((self.bands.cycles / 3) ** 2)
-        return t - np.log(self.variance(t) / VARIANCE_CAP)
+        return t - np.log(self.variance(t) / self.first_variance)
 
     def variance(self, t: Array) -> float:
         """Of the field in a pixel."""
@@ -107,25 +94,18 @@ class SpectrumModel:
         """Φ at t′, for each coefficient."""
         return self.bands.spread(self.ring_power(t), self.constant_mode)
 
-    def say(self, information: Array, beats: Array | float) -> Array:
-        """Each band's weight: chance's share in the variance of its force. The rest is doubt of the beats."""
-        chance = 2 * information @ self.bands.hats + 1e-12
-        return np.maximum(chance / (chance + (DOUBT * beats) ** 2), LEAST_SAY)
+    def guards(self, t: Array, information: Array, measured: Array) -> Guards | None:
+        """Bounds give way where modes are measured, and move to the slope that those modes show.
 
-    def guards(self, evidence: Evidence) -> Guards | None:
-        """Bounds give way where modes are measured, and move to the slope that those modes show."""
+        `information` and `measured` are Σ w² and Σ w over each band.
+        """
         if not self.settings.guards:
             return None
-        say = self.say(evidence.information, evidence.beats)
         information, share = (
-            np.minimum(x[1:], x[:-1])
-            for x in (
-                say * (evidence.information @ self.bands.hats),
-                evidence.measured / (self.bands.modes + 1e-9),
-            )
+            np.minimum(x[1:], x[:-1]) for x in (information, measured / (self.bands.modes + 1e-9))
         )
         votes = np.minimum(information, SLOPE_VOTES) * self.in_tail
-        shown = votes @ (self.slope @ evidence.log_power - self.tilt) + USUAL_SLOPE * USUAL_VOTES
+        shown = votes @ (self.slope @ t - self.tilt) + USUAL_SLOPE * USUAL_VOTES
         expected = min(shown / (votes.sum() + USUAL_VOTES), FLATTEST)
         # Half-measured bands of a rough log-normal field ask for too much power, so they get no say.
         trusted = information * share**8 if self.lognormal else information
@@ -148,72 +128,34 @@ class SpectrumModel:
             stiffness = guards.floor_stiffness * (beyond < 0) + guards.ceiling_stiffness * (beyond > 0)
             residuals = np.r_[residuals, self.tail_slope @ t - guards.expected, stiffness * beyond]
             jacobian = np.vstack([jacobian, self.tail_slope, stiffness[:, None] * self.slope])
-            if self.lognormal and (excess := np.log(self.variance(t) / VARIANCE_CAP)) > 0:
-                hats, share = self.bands.hats, self.bands.ring_modes * self.ring_power(t)
-                share /= share.sum()
-                residuals = np.r_[residuals, CAP_STIFFNESS * excess]
-                jacobian = np.vstack([jacobian, CAP_STIFFNESS * share @ hats])
-                curvature = curvature + CAP_STIFFNESS**2 * excess * (hats.T * share) @ hats
+        excess = np.log(self.variance(t) / self.first_variance)
+        capped = guards is not None and self.lognormal and excess > 0
+        if capped or self.field is not None:
+            stiffness = CAP_STIFFNESS if capped else 1 / LOG_VARIANCE_STD
+            hats, shares = self.bands.hats, self._variance_shares(t)
+            residuals = np.r_[residuals, stiffness * excess]
+            jacobian = np.vstack([jacobian, stiffness * shares @ hats])
+            curvature = curvature + stiffness**2 * max(excess, 0) * (hats.T * shares) @ hats
         return (
             residuals @ residuals / 2 + tilt @ t + cutoff.sum(),
             residuals @ jacobian + tilt - cutoff,
             jacobian.T @ jacobian + curvature,
         )
 
-    def energy(self, t: Array, evidence: Evidence, guards: Guards | None) -> tuple[float, Array, Array]:
-        """½ Σ |m|² e^−t′ + ½ (γ + beats)†t + hyperprior, each band weighted by its say.
-
-        Without beats, its gradient at `evidence.log_power` is the free energy's. That has the curvature
-        ½ Σ w. But m follows t, which leaves ½ Σ w²: so each ring's term is stretched along t, or
-        half-measured bands would creep.
-        """
-        hats, start, measured = self.bands.hats, evidence.log_power, evidence.measured
-        fit, information = evidence.field_power / self.ring_power(start), evidence.information @ hats
-        say = self.say(evidence.information, evidence.beats)
-        stretch = (hats @ ((measured + 1) / (information + evidence.beats + 1))).clip(1, MAX_STRETCH)
-        stretch /= hats @ say
-        measured = say * (measured + evidence.beats) + (1 - say) * (fit @ hats)
-        fit = fit * np.exp(hats @ (start - t) / stretch)
-        value, gradient, curvature = self.prior(t, guards)
-        return (
-            value + (stretch @ fit + measured @ t) / 2,
-            gradient + (measured - fit @ hats) / 2,
-            curvature + (hats.T * (fit / stretch)) @ hats / 2,
-        )
-
-    def step(self, evidence: Evidence, push: Array | float = 0.0) -> Array:
-        """The change that the evidence asks for, with a constant force `push` besides."""
-        t = evidence.log_power
-        guards = self.guards(evidence)
-
-        def energy(trial: Array) -> tuple[float, Array, Array]:
-            value, gradient, curvature = self.energy(trial, evidence, guards)
-            return value - np.sum(push * (trial - t)), gradient - push, curvature
-
-        return (minimise(energy, t) - t).clip(-MAX_STEP, MAX_STEP)
-
-    def covariance(self, t: Array, information: Array, beats: Array | float = 0.0) -> Array:
-        """Θ′ at temperature 1, from the measured modes' information. A bound that holds is no knowledge."""
+    def covariance(self, t: Array, information: Array) -> Array:
+        """Θ′ at temperature 1, from Σ w² over each ring. A bound that holds is no knowledge."""
         hats = self.bands.hats
-        information = information * (hats @ self.say(information, beats))
         precision = self.bend.T @ self.bend + (hats.T * information) @ hats / 2 + np.diag(self._cutoff(t))
         if self.settings.guards:
             precision += np.outer(self.tail_slope, self.tail_slope)
+        if self.field is not None:
+            level = self._variance_shares(t) @ hats / LOG_VARIANCE_STD
+            precision += np.outer(level, level)
         return np.linalg.inv(precision + np.eye(len(t)) / WIDEST**2)
+
+    def _variance_shares(self, t: Array) -> Array:
+        shares = self.bands.ring_modes * self.ring_power(t)
+        return shares / shares.sum()
 
     def _cutoff(self, t: Array) -> Array:
         return self.q / self.unit * np.exp(self.shift - t)
-
-
-def minimise(energy: Callable[[Array], tuple[float, Array, Array]], t: Array) -> Array:
-    """Newton's method with backtracking, on a small convex problem."""
-    for _ in range(60):
-        value, gradient, curvature = energy(t)
-        step = -np.linalg.solve(curvature + 1e-6 * np.eye(len(t)), gradient)
-        if not -gradient @ step > 1e-8:
-            break
-        step /= max(1, abs(step).max())
-        while not energy(t + step)[0] <= value and abs(step).max() > 1e-9:
-            step /= 2
-        t = t + step
-    return t

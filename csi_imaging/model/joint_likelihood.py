@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from csi_imaging.arrays import Array
+from csi_imaging.arrays import Array, prefixed, unprefixed
 from csi_imaging.model.likelihood import Fit, Likelihood, Metric, Misfit
 from csi_imaging.spaces.space import Space
 
@@ -83,14 +83,6 @@ class JointLikelihood(Likelihood):
 
 def _weighted(fit: Fit, factor: float) -> Fit:
     return replace(fit, weight_scale=fit.weight_scale * factor)
-
-
-def prefixed(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    return {prefix + name: array for name, array in arrays.items()}
-
-
-def unprefixed(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 class JointMetric(Metric):

@@ -12,7 +12,11 @@ from csi_imaging.spaces.space import Space
 
 
 class Metric(ABC):
-    """The Fisher metric M of a likelihood at one sky."""
+    """The Fisher metric M of a likelihood at one sky.
+
+    If the sky has planes, the sensitivity may have them too. The response is then one for all planes,
+    one for each (planes, modes), or couples them (planes, planes, modes).
+    """
 
     sensitivity: Array | float = 1.0
     """a(x) of the local approximation M ≈ a F† diag(response) F a."""
@@ -36,6 +40,10 @@ class Metric(ABC):
 
     def between(self, pixels: Array) -> Array | None:
         """M's exact entries between these flat indices, if cheap. They speed up bright, sharp skies."""
+        return None
+
+    def between_planes(self, pixels: Array, factors: Array) -> Array | None:
+        """`between`, for changes whose planes are in the ratios `factors` (planes, pixels)."""
         return None
 
     def unseen_waves(self) -> LongWaves | None:

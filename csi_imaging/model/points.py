@@ -1,6 +1,6 @@
-"""Point sources: a flux and a position each, fitted together with the field."""
+"""Point sources: a flux and a position each, and a value for each further field."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -25,46 +25,29 @@ class Points:
     positions: Array
     flux: Array
     given: int = 0
+    values: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """(further fields, sources)."""
+
+    def __post_init__(self) -> None:
+        if not len(self.values):
+            object.__setattr__(self, "values", np.zeros((0, len(self.flux))))
 
     def __len__(self) -> int:
         return len(self.flux)
 
     def __add__(self, other: "Points") -> "Points":
-        return Points(np.vstack([self.positions, other.positions]), np.r_[self.flux, other.flux], self.given)
+        positions, flux = np.vstack([self.positions, other.positions]), np.r_[self.flux, other.flux]
+        return Points(positions, flux, self.given, np.hstack([self.values, other.values]))
+
+    def __getitem__(self, chosen: Array) -> "Points":
+        return Points(self.positions[chosen], self.flux[chosen], self.given, self.values[:, chosen])
 
     def moved(self, shape: PointShape, step: Array) -> "Points":
-        """A row of `step` holds a relative change of flux, then offsets. Each is kept within reach."""
-        positions = shape.moved(self.positions, step[:, 1:].clip(-1, 1))
-        return replace(self, positions=positions, flux=self.flux * np.maximum(1 + step[:, 0], 0.1))
-
-    def barrier(self) -> float:
-        """The energy that keeps a given source positive when the data do not."""
-        return -float(np.log(self.flux[: self.given]).sum())
-
-
-@dataclass(frozen=True)
-class Jacobian:
-    """An image's derivatives by a few parameters of each source, which reach only that source's pixels."""
-
-    pixels: Array
-    """(sources, m) flat indices."""
-    columns: Array
-    """(sources, parameters, m)."""
-
-    @classmethod
-    def of(cls, shape: PointShape, points: Points, movable: Array) -> "Jacobian":
-        """Of the sky, by each source's relative flux and then its offsets."""
-        indices, weights, slopes = shape.stencils(points.positions)
-        columns = np.concatenate([weights[:, None], movable[:, None, None] * slopes], axis=1)
-        return cls(indices, columns * points.flux[:, None, None])
-
-    def add_to(self, image: Array, steps: Array) -> None:
-        """`image` must be contiguous."""
-        change = (steps[:, None] @ self.columns).astype(image.dtype)
-        np.add.at(image.reshape(-1), self.pixels.ravel(), change.ravel())
-
-    def adjoint(self, image: Array) -> Array:
-        return (self.columns @ image.flat[self.pixels][..., None])[..., 0].astype(image.dtype)
+        """A row of `step`: a relative change of flux, offsets, then the values'. All are clipped."""
+        offsets, values = np.split(step[:, 1:].clip(-1, 1), [step.shape[1] - 1 - len(self.values)], axis=1)
+        flux = self.flux * np.maximum(1 + step[:, 0], 0.1)
+        positions = shape.moved(self.positions, offsets)
+        return replace(self, positions=positions, flux=flux, values=self.values + values.T)
 
 
 def home_pixels(shape: PointShape, positions: Array) -> Array:
@@ -78,10 +61,17 @@ def sampled(shape: PointShape, positions: Array, image: Array) -> Array:
     return image.flat[home_pixels(shape, positions)]
 
 
-def point_image(shape: PointShape, points: Points, sky_shape: tuple[int, ...]) -> Array:
+def point_image(
+    shape: PointShape, points: Points, sky_shape: tuple[int, ...], factors: Array | None = None
+) -> Array:
+    """With `factors` (planes, sources), an image for each plane."""
     indices, weights, _ = shape.stencils(points.positions)
-    flux = (weights * points.flux[:, None]).ravel()
-    return np.bincount(indices.ravel(), flux, int(np.prod(sky_shape))).reshape(sky_shape)
+
+    def image(flux: Array) -> Array:
+        spread = (weights * flux[:, None]).ravel()
+        return np.bincount(indices.ravel(), spread, int(np.prod(sky_shape))).reshape(sky_shape)
+
+    return image(points.flux) if factors is None else np.array([image(points.flux * f) for f in factors])
 
 
 def interpolated(shape: PointShape, positions: Array, image: Array) -> Array:

@@ -7,7 +7,9 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.field import FieldEnergy, Location
+from csi_imaging.free.free_energy import FreeEnergy, Location
+from csi_imaging.model.block import sky_of
+from csi_imaging.model.point_block import PointBlock, Population
 from csi_imaging.model.points import Points, PointSearch, home_pixels, interpolated, sampled
 from csi_imaging.search.spikes import cut_out, find_spikes, paste_in
 
@@ -44,41 +46,57 @@ class Detector:
     """Judges the present sources and the residual's peaks by one set of rules."""
 
     def __init__(
-        self, search: PointSearch, energy: FieldEnergy, here: Location, curvature: Curvature, mocks: Array
+        self,
+        search: PointSearch,
+        energy: FreeEnergy,
+        here: Location,
+        curvature: Curvature,
+        mocks: Array,
+        population: Population,
+        points: Points,
     ) -> None:
-        self.search, self.shape = search, search.shape
-        self.energy, self.here, self.curvature = energy, here, curvature
-        self.space = space = curvature.space
-        self.beam = float(np.sqrt(curvature.point_diagonal[0] / curvature.point_diagonal[1]))
+        self.search, self.shape, self.population, self.points = search, search.shape, population, points
+        self.likelihood, self.root_weight = energy.likelihood, curvature.root_weight
+        self.fields = fields = curvature.fields
+        self.model, self.space, self.local = fields.model, fields.space, fields.local()
+        self.field, self.diffuse = here.fields.coefficients[0], here.fields.diffuse
+        self.gradient = fields.metric.projected(here.sky_gradient)
+        self.beam = float(np.sqrt(fields.point_diagonal[0] / fields.point_diagonal[1]))
         self.closest = max(CLOSEST * self.beam, 2.0)
         # The residual's variance is also a source's precision. The ladder understates it at sharp peaks.
-        mock_variance = space.crop(space.blur(space.embed(np.mean(mocks**2, axis=0)), self.beam))
-        self.variance = np.maximum(
-            curvature.sensitivity**2 * curvature.local.point_response, mock_variance / 3
+        mock_variance = self.space.crop(
+            self.space.blur(self.space.embed(np.mean(mocks**2, axis=0)), self.beam)
         )
+        self.variance = np.maximum(fields.sensitivity**2 * self.local.point_response, mock_variance / 3)
 
     def edit(self, rejected: Array, annealing: bool) -> Edit:
         edit = self._judged(rejected, annealing)
-        if not self.energy.model.lognormal:
+        if not self.model.brightness.positive:
             return edit
-        spikes = find_spikes(self.search, self.here, self.curvature, self.beam)
+        spikes = find_spikes(self.search, self.fields, self.beam)
         spikes = spikes[self._untried(spikes, edit.points, edit.rejected)]
         if not len(spikes):
             return edit
-        field, freed = cut_out(self.search, edit.field, self.curvature, self.beam, spikes)
+        field, freed = cut_out(self.search, edit.field, self.fields, self.beam, spikes)
         # Each place is cut out once at most, so it counts as tried already.
-        return Edit(field, edit.points + freed, edit.kept, np.vstack([edit.rejected, spikes]), True)
+        return Edit(
+            field,
+            edit.points + self.population.members(freed),
+            edit.kept,
+            np.vstack([edit.rejected, spikes]),
+            True,
+        )
 
     def _untried(self, positions: Array, present: Points, rejected: Array) -> Array:
         tried = np.vstack([present.positions, rejected])
         return self.shape.distances(positions, tried).min(axis=1, initial=np.inf) > self.closest
 
     def _judged(self, rejected: Array, annealing: bool) -> Edit:
-        points = self.here.points
+        points = self.points
         threshold = _early_threshold(len(points)) if annealing else THRESHOLD
-        trial = points + self._candidates(threshold, rejected)
+        trial = points + self.population.members(self._candidates(threshold, rejected))
         if not len(trial):
-            return Edit(self.here.field, points, np.arange(0), rejected, False)
+            return Edit(self.field, points, np.arange(0), rejected, False)
         old, sigmas = np.arange(len(trial)) < len(points), self._significance(trial)
         keep = sigmas > threshold * np.where(old, HYSTERESIS, 1)
         wide = old & self._wide(trial) if old.any() else old  # only a fitted source shows its width
@@ -94,19 +112,16 @@ class Detector:
         keep[: points.given] = True
         failed = old & ~keep & (wide | crowded | (not annealing))
         rejected = np.vstack([rejected, trial.positions[failed]])
-        edited = replace(trial, positions=trial.positions[keep], flux=self._first_flux(trial, old)[keep])
-        field, lost = self.here.field, old & ~keep
-        if lost.any() and self.energy.model.lognormal:
-            dropped = Points(trial.positions[lost], trial.flux[lost])
-            field = paste_in(self.search, self.here, self.curvature, self.beam, dropped)
+        edited = replace(trial, flux=self._first_flux(trial, old))[keep]
+        field, lost = self.field, old & ~keep
+        if lost.any() and self.model.brightness.positive:
+            field = paste_in(self.search, self.fields, self.beam, trial[lost])
         return Edit(field, edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
 
     def _candidates(self, threshold: float, rejected: Array) -> Points:
         """The highest peaks of the matched-filtered residual, where no source is or has failed."""
         noise = np.sqrt(self.variance)
-        score = np.divide(
-            -self.here.sky_gradient, noise, np.zeros(noise.shape), where=self.curvature.sensitivity > 0
-        )
+        score = np.divide(-self.gradient, noise, np.zeros(noise.shape), where=self.fields.sensitivity > 0)
         # Where the fit has not settled, or the model does not hold, the score scatters by more than 1.
         space, size = self.space, abs(score).astype(np.float32)
         scatter = space.crop(space.blur(space.extend(size, fade=False), AROUND * self.beam)) * np.sqrt(
@@ -115,7 +130,7 @@ class Detector:
         peaks = space.peaks(score, score > threshold * np.maximum(scatter, 1))
         peaks = peaks[np.argsort(-score.flat[peaks])[:MOST_CANDIDATES]]
         positions = self.shape.positions(peaks)
-        fresh = self._untried(positions, self.here.points, rejected)
+        fresh = self._untried(positions, self.points, rejected)
         return Points(positions[fresh], (score.flat[peaks] / noise.flat[peaks])[fresh])
 
     def _significance(self, points: Points) -> Array:
@@ -123,9 +138,11 @@ class Detector:
 
         Shot noise grows with the flux. Taken at a third of it, the square is near the likelihood ratio.
         """
-        sky = self.energy.model.with_points(self.here.diffuse, replace(points, flux=points.flux / 3))
-        sensitivity = self.curvature.root_weight * self.energy.likelihood.metric(sky).local(self.space)[0]
-        precision = self.variance * (sensitivity / (self.curvature.sensitivity + 1e-300)) ** 2
+        block = self.fields.block
+        third = PointBlock(self.model, self.shape, self.population, replace(points, flux=points.flux / 3))
+        metric = self.likelihood.metric(sky_of([block, third]))
+        sensitivity = self.root_weight * block.local_metric(metric).sensitivity
+        precision = self.variance * (sensitivity / (self.fields.sensitivity + 1e-300)) ** 2
         return points.flux * np.sqrt(self._at(points, precision))
 
     def _discount(self, points: Points) -> Array:
@@ -133,21 +150,19 @@ class Detector:
 
         To hold the flux, it need rise by ln(1 + x) and not x: as if it were x / ln(1 + x) times brighter.
         """
-        if not self.energy.model.lognormal:
+        if not self.model.brightness.positive:
             return np.ones(len(points))
         homes = home_pixels(self.shape, points.positions)
         area = (2 * np.pi * max(0.7 * self.beam, 1.0) ** 2) ** (self.space.dimensions / 2)
-        x = (points.flux / (area * self.here.diffuse.flat[homes])).clip(1e-6, 1e12)
-        return np.sqrt(self.curvature.local.point_response_ratio(homes, np.log(x / np.log1p(x))))
+        x = (points.flux / (area * self.diffuse.flat[homes])).clip(1e-6, 1e12)
+        return np.sqrt(self.local.point_response_ratio(homes, np.log(x / np.log1p(x))))
 
     def _wide(self, points: Points) -> Array:
         """A score test: blurring a source to the variance v takes flux × v k²/2 from each mode."""
-        curvature, square = self.curvature, self.curvature.model.squared_frequency
+        square = self.model.squared_frequency
         homes = home_pixels(self.shape, points.positions)
-        plain, second, fourth = (
-            curvature.local.unmeasured(curvature.response * square**n, homes) for n in range(3)
-        )
-        gradient = self.here.sky_gradient
+        plain, second, fourth = (self.local.free_response(square**n, homes) for n in range(3))
+        gradient = self.gradient
         pull = interpolated(self.shape, points.positions, self._filtered(gradient, square))
         pull -= second / plain * interpolated(self.shape, points.positions, gradient)
         precision = self._at(points, self.variance) * (fourth / plain - (second / plain) ** 2)
@@ -156,15 +171,15 @@ class Detector:
 
     def _bumps(self, points: Points) -> Array:
         """The flux of the source that would bend the data's image as the diffuse sky does."""
-        bend = self.curvature.response * self.curvature.model.squared_frequency
+        bend = self.fields.ladder.response * self.model.squared_frequency
         bend /= bend @ self.space.multiplicity / self.space.domain_size
-        return self._at(points, self._filtered(self.here.diffuse, bend))
+        return self._at(points, self._filtered(self.diffuse, bend))
 
     def _first_flux(self, points: Points, old: Array) -> Array:
         """A new source starts with no more than the residual and the diffuse sky beneath can give it."""
-        diagonal = self._at(points, self.curvature.sensitivity) ** 2 * self.curvature.point_diagonal[0]
-        residual = abs(self._at(points, self.here.sky_gradient)) / (diagonal + 1e-300)
-        beneath = abs(self._at(points, self.here.diffuse)) * self.beam**self.space.dimensions
+        diagonal = self._at(points, self.fields.sensitivity) ** 2 * self.fields.point_diagonal[0]
+        residual = abs(self._at(points, self.gradient)) / (diagonal + 1e-300)
+        beneath = abs(self._at(points, self.diffuse)) * self.beam**self.space.dimensions
         return np.where(old, points.flux, np.minimum(points.flux, 2 * residual + beneath))
 
     def _at(self, points: Points, image: Array) -> Array:

@@ -3,8 +3,12 @@
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.model.likelihood import Misfit
-from csi_imaging.solver.state import State
+from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.free_energy import Location
+from csi_imaging.free.measured_modes import Probing
+from csi_imaging.free.state import State
+from csi_imaging.model.likelihood import Likelihood, Misfit
+from csi_imaging.model.model import Model
 from csi_imaging.spaces.space import Space
 
 FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is lost at high dynamic range
@@ -17,11 +21,28 @@ LATE = 25  # iterations at the full weight after which β only falls, so that it
 PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
 
 
-def first_scale(misfit: Misfit, goal: float, learned: bool) -> float:
-    """If the noise is learned, the stated weights have no say, not even in where to start."""
-    if learned:
-        return min(goal, FIRST_MISFIT / misfit.chi2) if misfit.chi2 > 0 else goal
-    return min(goal, FIRST_MISFIT / max(misfit.chi2 - misfit.count, FIRST_MISFIT))
+def learns_noise(model: Model, likelihood: Likelihood) -> bool:
+    return likelihood.noise_scale_is_free and model.settings.learn_noise
+
+
+def first_scale(misfit: Misfit, learned: bool) -> tuple[float, float]:
+    """And its goal. If the noise is learned, the stated weights have no say, not even in where to start."""
+    if learned and misfit.chi2 > 0:
+        return min(misfit.count, FIRST_MISFIT) / misfit.chi2, misfit.count / misfit.chi2
+    return FIRST_MISFIT / max(misfit.chi2 - misfit.count, FIRST_MISFIT), 1.0
+
+
+def weight_goal(
+    curvature: Curvature, state: State, here: Location, probing: Probing, misfit: Misfit
+) -> float:
+    """The learned β, after a descent from this state."""
+    model, scale = curvature.model, state.weight_scale
+    by_chi2 = scale_from_chi2(scale, misfit, float(probing.measured.sum()))
+    if not model.brightness.positive:  # A normal sky can mimic any correlated error: its residual shows none.
+        return by_chi2
+    gradient = curvature.fields.metric.projected(here.sky_gradient)
+    by_image = scale_from_image(model.space, scale, by_chi2, gradient, probing.mock_gradients)
+    return min(target_weight_scale(state, misfit, by_image), by_chi2)
 
 
 def scale_from_chi2(scale: float, misfit: Misfit, measured_modes: float) -> float:
@@ -48,7 +69,7 @@ def scale_from_image(space: Space, scale: float, ceiling: float, gradient: Array
     return scale if goal < (1 - 2 * COARSE) * ceiling and abs(goal / scale - 1) < COARSE else goal
 
 
-def ambition(state: State, misfit: Misfit, by_image: float) -> float:
+def target_weight_scale(state: State, misfit: Misfit, by_image: float) -> float:
     """The β to head for. A poor fit looks like noise, and would hold β down for good.
 
     So the annealing goes on while it pays, then passes what the residual image asks for, and β

@@ -8,18 +8,17 @@ from threadpoolctl import threadpool_limits
 
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
-from csi_imaging.free.census import PROBES, Prober
-from csi_imaging.free.model import Map, Model, threads_of
+from csi_imaging.free.measured_modes import PROBES, Prober
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
-from csi_imaging.free.schemes import SCHEMES
-from csi_imaging.model.hyperprior import SpectrumModel
+from csi_imaging.free.state import State
 from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.model import Map, Model
 from csi_imaging.model.points import PointSearch
+from csi_imaging.model.sky import SkyModel
 from csi_imaging.parallel.cores import granted
 from csi_imaging.parallel.team import Team
-from csi_imaging.settings import Settings
+from csi_imaging.settings import Settings, threads_of
 from csi_imaging.solver.iteration import first_state, iterate
-from csi_imaging.solver.state import State
 from csi_imaging.solver.summary import summarise
 from csi_imaging.spaces.space import Space
 
@@ -29,6 +28,7 @@ def solve(
     likelihood: Likelihood,
     settings: Settings | None = None,
     *,
+    sky_model: SkyModel | None = None,
     points: PointSearch | None = None,
     spectrum: Callable[[Array], Array] | None = None,
     progress: Callable[[Progress], None] | None = None,
@@ -50,24 +50,22 @@ def solve(
         raise InputError(
             f"The data's level is {level}: they hold no signal", "Select data that are not all zero"
         )
-    unit = space.pixel_volume * (1 if settings.sky == "lognormal" else level**2)
-    scheme = SCHEMES[settings.scheme]
-    spectrum_model = SpectrumModel(space, settings, unit, shifted=scheme.uncertain_spectrum)
-    fixed = None if spectrum is None else _checked(spectrum, space.wavenumber) / unit
-
     # BLAS threads only spin on vectors of this size; the samples use the cores instead.
     team = Team(threads := threads_of(settings))
+    model = Model(space, settings, level, sky_model, points, None, team, sample_map)
+    unit = model.spectra[0].unit
+    if spectrum is not None:
+        model = replace(model, fixed_power=_checked(spectrum, space.wavenumber) / unit)
     try:
         with threadpool_limits(1, "blas"), granted(team.share, max(threads - PROBES, 1)):
-            model = Model(space, settings, level, spectrum_model, fixed, points, team, sample_map)
             if start is not None:
                 likelihood = likelihood.restored(start.revision)
             state, prober = start or first_state(model, likelihood), Prober(model)
             if guess is not None and start is None:
-                state = replace(state, log_power=np.log(guess.power / unit))
+                state = state.with_field(0, log_power=np.log(guess.power / unit))
             if spectrum is not None:
-                state = replace(
-                    state, log_power=np.log(_checked(spectrum, spectrum_model.bands.wavenumber) / unit)
+                state = state.with_field(
+                    0, log_power=np.log(_checked(spectrum, model.bands.wavenumber) / unit)
                 )
             while not state.converged and len(state.history) < settings.max_iterations:
                 state, likelihood = iterate(model, prober, likelihood, state)
@@ -75,8 +73,6 @@ def solve(
                     checkpoint(state)
                 if progress is not None:
                     progress(state.history[-1])
-            if fixed is None and not scheme.uncertain_spectrum:
-                model = replace(model, fixed_power=model.power(state.log_power))
             return summarise(model, likelihood, state)
     finally:
         team.dismiss()  # an interrupt does not wait for the samples

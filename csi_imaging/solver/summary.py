@@ -1,21 +1,26 @@
-"""From the final state to the posterior: samples, error maps, the spectrum and the catalogue."""
+"""From the final state to the posterior: samples, error maps, the spectra and the catalogue."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.coupling import beats
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.field import FieldEnergy
-from csi_imaging.free.model import Model
-from csi_imaging.free.posterior import PointSources, Posterior, Spectrum
-from csi_imaging.free.sampling import draw_residuals
+from csi_imaging.free.forces import spectrum_gradient
+from csi_imaging.free.free_energy import free_energy_in
+from csi_imaging.free.posterior import FieldPosterior, PointSources, Posterior, Spectrum
+from csi_imaging.free.sampling import draw_residuals, spectral_draws
+from csi_imaging.free.schemes import SCHEMES
+from csi_imaging.free.state import FieldState, State
+from csi_imaging.free.unknowns import sources_of
+from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.hyperprior import VARIANCE_CAP
 from csi_imaging.model.likelihood import Fit, Likelihood
+from csi_imaging.model.model import Model, Stream
+from csi_imaging.model.point_block import POINTS
 from csi_imaging.model.points import Points, point_image
-from csi_imaging.solver.state import State
-from csi_imaging.spaces.space import PointShape
+from csi_imaging.model.sky import named
+from csi_imaging.spaces.space import PointShape, Space
 
 POOLING = 3.0  # pixels over which up to 16 samples correct the ladder's variance
 ENOUGH_SAMPLES = 100  # to do without pooling, and without its small bias
@@ -23,35 +28,46 @@ UPPER_LIMIT_VARIANCE = np.log(2)  # of ln s: from here on, a pixel's error excee
 
 
 def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
-    energy = FieldEnergy.of(model, likelihood, state)
-    here = energy.at(state.field, model.points(state.point_positions, state.point_flux))
-    curvature = energy.final_curvature(here)
-    spectrum = _spectrum(model, curvature, state)
-    uncertain = spectrum.covariance if model.fixed_power is None else None
-
-    residuals, steps = np.empty((model.settings.samples, *model.space.shape), np.float32), []
-    mean = here.field - state.half_variance
-    converged = state.converged
+    energy, here = free_energy_in(model, likelihood, state)
+    curvature, temperature = energy.final_curvature(here), model.settings.temperature
+    means = here.fields.coefficients.copy()
+    means[0] -= state.half_variance
+    spectra = [_spectrum(curvature, i, each, means[i]) for i, each in enumerate(state.fields)]
+    points = sources_of(model, state)[1]
     modes = likelihood.error_modes(Fit(here.sky, state.weight_scale, state.modes, curvature.sky_covariance))
-    for i, solution in enumerate(draw_residuals(curvature, mean, uncertain, state.modes, modes)):
-        residuals[i] = curvature.field_pixels(solution.vector.astype(np.float32))
-        steps.append(curvature.split(solution.vector)[1].copy())
-        converged &= solution.converged
+    residuals, steps, converged = _samples(curvature, means, spectra, state, modes)
 
-    diffuse, variance = here.diffuse, _pooled_variance(model, residuals, curvature.local.variance)
-    # All that is drawn above is at temperature 1.
-    temperature = model.settings.temperature
+    predicted = [curvature.fields.local(i).variance for i in range(len(spectra))]
+    diffuse = here.fields.diffuse
+    if (reported := _reported(model, here.fields.values)) is not None:
+        logarithm, slopes = reported
+        diffuse = diffuse * np.exp(logarithm)
+        slopes = slopes * diffuse / model.brightness.slope(diffuse)
+        gain = 1 if model.brightness.positive else np.exp(logarithm)
+        residuals[0] = gain * residuals[0] + np.einsum("f...,fs...->s...", slopes, residuals[1:])
+        predicted[0] = gain**2 * predicted[0] + np.sum(slopes**2 * predicted[1:], axis=0)
+    if (reported := _reported(model, points.values)) is not None:
+        points = replace(points, flux=points.flux * np.exp(reported[0]))
+        steps[..., 0] += np.einsum("fn,snf->sn", reported[1], steps[..., 1 + model.space.dimensions :])
+
+    # All that is drawn is at temperature 1.
+    variances = [
+        temperature * _pooled_variance(model.space, drawn, ladder, spectrum.lognormal)
+        for drawn, ladder, spectrum in zip(residuals, predicted, model.spectra, strict=True)
+    ]
     residuals *= temperature**0.5
-    variance, steps = temperature * variance, [temperature**0.5 * step for step in steps]
-    spectrum = replace(spectrum, covariance=temperature * spectrum.covariance)
-    if model.lognormal:
-        median, factor = diffuse * np.exp(-variance / 2), np.exp(np.sqrt(variance))
-        std, samples = diffuse * np.sqrt(np.expm1(variance)), median * np.exp(residuals)
-        # At a fixed mean the 84th percentile falls once the variance passes 1, which no upper limit should.
-        lower, upper = median / factor, np.maximum(median * factor, std)
-    else:
-        std, samples = model.level * np.sqrt(variance), diffuse + curvature.slope * residuals
-        lower, upper = diffuse - std, diffuse + std
+    steps *= temperature**0.5
+    spectra = [replace(each, covariance=temperature * each.covariance) for each in spectra]
+    further = {
+        field.name: FieldPosterior(
+            mean=here.fields.values[i - 1],
+            std=np.sqrt(variances[i]),
+            deviations=residuals[i],
+            spectrum=spectra[i],
+        )
+        for i, field in enumerate(model.further, 1)
+    }
+    std, lower, upper = model.brightness.spread(diffuse, variances[0])
     posterior = Posterior(
         mean=diffuse,
         std=std,
@@ -59,22 +75,52 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         upper=upper,
         diffuse=diffuse,
         fitted=here.sky,
-        upper_limit=(variance > UPPER_LIMIT_VARIANCE) & model.lognormal,
-        samples=samples,
-        deviations=curvature.slope * residuals,
-        spectrum=spectrum,
-        points=None if model.search is None else _catalogue(here.points, np.array(steps)),
+        upper_limit=(variances[0] > UPPER_LIMIT_VARIANCE) & model.brightness.positive,
+        samples=model.brightness.samples(diffuse, variances[0], residuals[0]),
+        deviations=model.brightness.slope(diffuse) * residuals[0],
+        spectrum=spectra[0],
+        fields=further,
+        points=None if model.search is None else _catalogue(model, points, steps),
         likelihood=likelihood,
         weight_scale=state.weight_scale,
-        converged=converged,
+        converged=state.converged and converged,
         history=state.history,
     )
-    if model.search is None or not len(here.points):
+    if model.search is None or not len(points):
         return posterior
-    return _with_points(posterior, model.search.shape.pictured(), here.points, steps)
+    return _with_points(posterior, model.search.shape.pictured(), points, steps)
 
 
-def _with_points(diffuse: Posterior, shape: PointShape, points: Points, steps: list[Array]) -> Posterior:
+def _samples(
+    curvature: Curvature, means: Array, spectra: list[Spectrum], state: State, error_modes: list[Array]
+) -> tuple[Array, Array, bool]:
+    """Residuals (fields, samples, pixels...), the sources' (samples, sources, parameters), and success."""
+    model, count = curvature.model, curvature.model.settings.samples
+    rng, uncertain = model.generator(Stream.SPECTRUM), SCHEMES[model.settings.scheme].uncertain_spectrum
+    shifts = [
+        spectral_draws(rng, count, spectrum.covariance, state.fields[i].measured.sum())
+        if uncertain and model.is_learned(i)
+        else None
+        for i, spectrum in enumerate(spectra)
+    ]
+    residuals, converged = np.empty((len(means), count, *model.space.shape), np.float32), True
+    steps = np.zeros((count, len(state.point_flux), model.space.dimensions + len(means)))
+    for i, solution in enumerate(draw_residuals(curvature, means, shifts, state.modes, error_modes)):
+        blocks = curvature.layout.split(solution.vector)
+        residuals[:, i] = [model.pixels(row) for row in blocks[FIELDS].astype(np.float32)]
+        steps[i] = blocks.get(POINTS, 0)
+        converged &= solution.converged
+    return residuals, steps, converged
+
+
+def _reported(model: Model, values: Array) -> tuple[Array, Array] | None:
+    """ln(reported sky / brightness), and a row of its derivatives for each further field."""
+    if model.sky is None or not values.size or (pair := model.sky.reported(named(model.sky, values))) is None:
+        return None
+    return pair[0], np.array([np.broadcast_to(pair[1][f.name], values.shape[1:]) for f in model.further])
+
+
+def _with_points(diffuse: Posterior, shape: PointShape, points: Points, steps: Array) -> Posterior:
     """A pixel's two errors add in quadrature. Only the samples keep the correlation between them."""
     sources, variance = point_image(shape, points, diffuse.mean.shape), np.zeros(diffuse.mean.shape)
     for sample, deviation, step in zip(diffuse.samples, diffuse.deviations, steps, strict=True):
@@ -95,9 +141,9 @@ def _with_points(diffuse: Posterior, shape: PointShape, points: Points, steps: l
     )
 
 
-def _pooled_variance(model: Model, residuals: Array, predicted: Array) -> Array:
+def _pooled_variance(space: Space, residuals: Array, predicted: Array, lognormal: bool) -> Array:
     """The ladder has the fine structure and no noise; the samples, averaged nearby, have the right level."""
-    space, scarcity = model.space, min(ENOUGH_SAMPLES / len(residuals) - 1, 5.0) / 5
+    scarcity = min(ENOUGH_SAMPLES / len(residuals) - 1, 5.0) / 5
     ratio = np.mean(residuals**2, axis=0) / predicted
     if scarcity <= 0:
         return predicted * ratio
@@ -107,7 +153,7 @@ def _pooled_variance(model: Model, residuals: Array, predicted: Array) -> Array:
         return total.clip(0) / np.maximum(norm, 1e-3 * weight + 1e-300)
 
     near = pooled(np.ones(space.shape), POOLING * scarcity**0.5)
-    if not model.lognormal:
+    if not lognormal:
         return predicted * near
     # Faint sky varies slowly, so neighbours share their sampling noise, and the exponential magnifies it.
     faint = scarcity * predicted**2 / (predicted**2 + UPPER_LIMIT_VARIANCE**2)
@@ -117,24 +163,31 @@ def _pooled_variance(model: Model, residuals: Array, predicted: Array) -> Array:
     )
 
 
-def _spectrum(model: Model, curvature: Curvature, state: State) -> Spectrum:
-    spectrum, bands = model.spectrum, model.spectrum.bands
-    modes = bands.modes * curvature.slope.size / model.space.domain_size
+def _spectrum(curvature: Curvature, index: int, state: FieldState, mean: Array) -> Spectrum:
+    model, spectrum = curvature.model, curvature.model.spectra[index]
+    modes = model.bands.modes * np.prod(model.space.shape) / model.space.domain_size
     return Spectrum(
-        wavenumber=bands.wavenumber,
+        wavenumber=model.bands.wavenumber,
         power=spectrum.unit * np.exp(state.log_power),
-        covariance=spectrum.covariance(
-            state.log_power, curvature.information(state.measured), beats(curvature, state.measured)
-        ),
+        covariance=spectrum_gradient(curvature, index, state, mean).covariance,
         raw_covariance=spectrum.raw_covariance,
         modes=modes,
         measured_modes=np.minimum(state.measured, modes),
     )
 
 
-def _catalogue(points: Points, parameters: Array) -> PointSources:
+def _catalogue(model: Model, points: Points, steps: Array) -> PointSources:
     """Brightest first."""
-    spread, order = np.sqrt(np.mean(parameters**2, axis=0)), np.argsort(-points.flux)
+    order, placed = np.argsort(-points.flux), 1 + model.space.dimensions
+    points, steps = points[order], steps[:, order]
+    spread = np.sqrt(np.mean(steps**2, axis=0))
+    values = points.values if len(points) else np.zeros((len(model.further), 0))
     return PointSources(
-        points.positions[order], spread[order, 1:], points.flux[order], (points.flux * spread[:, 0])[order]
+        positions=points.positions,
+        position_std=spread[:, 1:placed],
+        flux=points.flux,
+        flux_std=points.flux * spread[:, 0],
+        flux_deviations=points.flux * steps[..., 0],
+        values={field.name: values[i] for i, field in enumerate(model.further)},
+        value_deviations={field.name: steps[..., placed + i] for i, field in enumerate(model.further)},
     )

@@ -10,7 +10,7 @@ from ducc0 import fft
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.parallel.transforms import to_modes, to_pixels
-from csi_imaging.spaces.coarse import Coarse
+from csi_imaging.spaces.space import Coarse
 
 # Pixels. A kernel's far lobes say nothing about a sky whose brightness changes within them.
 TAPER = 8.0

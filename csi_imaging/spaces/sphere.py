@@ -10,7 +10,7 @@ from ducc0 import healpix, sht
 
 from csi_imaging.arrays import Array
 from csi_imaging.parallel.cores import threads_for
-from csi_imaging.spaces.coarse import Coarse
+from csi_imaging.spaces.space import Coarse
 
 LEAST_COARSE = 16  # nside: a smaller sphere saves nothing
 

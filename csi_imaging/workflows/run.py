@@ -18,22 +18,22 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.errors import InputError
-from csi_imaging.free.model import threads_of
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
+from csi_imaging.free.state import State
 from csi_imaging.io.checkpoint import Checkpoint
 from csi_imaging.io.text.source_list import read_source_list
 from csi_imaging.journal import note, recording, warn
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.model.points import PointSearch
+from csi_imaging.model.sky import SkyModel
 from csi_imaging.parallel.workers import ONE_THREAD, Workers, WorkersLost, workers_at
 from csi_imaging.products.catalogue import positions_of
 from csi_imaging.products.destination import Destination
 from csi_imaging.products.findings import Record
 from csi_imaging.products.outputs import bytes_needed
 from csi_imaging.products.result import ImageSet, Result
-from csi_imaging.settings import PER_BAND, PerBand, Settings
+from csi_imaging.settings import PER_BAND, PerBand, Settings, threads_of
 from csi_imaging.solver.loop import solve
-from csi_imaging.solver.state import State
 from csi_imaging.spaces.space import PointShape, Space
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
 
@@ -214,6 +214,7 @@ class Run:
         geometry: Geometry | None,
         point_shape: PointShape | None,
         guess: Spectrum | None = None,
+        sky_model: SkyModel | None = None,
     ) -> Posterior:
         """Once for a run, or once for each `part` of it."""
         self.check_room(int(np.prod(space.shape)))
@@ -226,6 +227,7 @@ class Run:
             space,
             likelihood,
             self.settings,
+            sky_model=sky_model,
             points=self._point_search(geometry, point_shape),
             progress=self._options.get("progress"),
             start=start,

@@ -10,12 +10,12 @@ from scipy import optimize
 from csi_imaging import FlatSpace, InputError, Settings, solve
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.epsilon import averaged
-from csi_imaging.free.field import FieldEnergy
-from csi_imaging.free.schemes import SCHEMES, Demand, steered
+from csi_imaging.free.forces import SpectrumGradient
+from csi_imaging.free.free_energy import free_energy_in
+from csi_imaging.free.schemes import SCHEMES, steered
 from csi_imaging.free.traces import probe_traces
 from csi_imaging.instruments.maps import MapLikelihood
 from csi_imaging.instruments.photons.likelihood import CountsObservation, PoissonLikelihood
-from csi_imaging.model.hyperprior import Evidence
 from csi_imaging.settings import per_band
 from csi_imaging.solver.iteration import first_state
 
@@ -50,21 +50,20 @@ class Wiener:
     def __init__(self, t=None, **settings):
         self.likelihood = likelihood = observed()
         self.model = model = model_of(SPACE, likelihood, sky="normal", **BARE, **settings)
-        self.spectrum, self.bands = model.spectrum, model.spectrum.bands
+        self.spectrum, self.bands = model.spectra[0], model.bands
         self.response = model.level * likelihood.matrix @ SYNTHESIS
         self.t = self.spectrum.initial() - 1 if t is None else t
         self.power, self.mean = self.spectrum.power(self.t), self.mean_at(self.t)
         self.precision = self.precision_at(self.t)
-        self.state = replace(
-            first_state(model, likelihood), log_power=self.t, field=self.mean, weight_scale=1
-        )
-        energy = FieldEnergy.of(model, likelihood, self.state)
-        self.curvature = energy.curvature(energy.at(self.mean, model.points(np.zeros((0, 0)), np.zeros(0))))
+        state = replace(first_state(model, likelihood), weight_scale=1)
+        state = state.with_field(0, log_power=self.t, field=self.mean)
+        energy, here = free_energy_in(model, likelihood, state)
+        self.state, self.curvature = state.fields[0], energy.curvature(here)
         shares = 1 - np.diag(np.linalg.inv(self.precision)) / self.power
         self.measured = self.bands.ring_sums(shares) @ self.bands.hats
         field_power = self.bands.ring_sums(self.mean**2)
-        evidence = Evidence(self.t, field_power, self.measured, self.bands.ring_sums(shares**2))
-        self.demand = Demand(self.spectrum, evidence, field_power)
+        information = self.bands.ring_sums(shares**2)
+        self.gradient = SpectrumGradient(self.spectrum, self.t, field_power, self.measured, information)
 
     def precision_at(self, t):
         return np.diag(1 / self.spectrum.power(t)) + self.response.T @ self.response
@@ -103,7 +102,7 @@ def test_temperature_zero_is_the_most_probable_lognormal_field():
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_temperature_zero_without_corrections_is_the_maximum_over_field_and_spectrum(scheme):
     likelihood, alpha, q = observed(), 1.5, (8.0, 1.0, 0.3)
-    bands = model_of(SPACE, likelihood).spectrum.bands
+    bands = model_of(SPACE, likelihood).bands
     level, cutoff = likelihood.level(), np.array(per_band(q, len(bands)))
 
     def hamiltonian(x):
@@ -139,7 +138,7 @@ def test_the_papers_force_on_the_spectrum_is_the_slope_of_the_free_energy(temper
         entropy = np.linalg.slogdet(precision)[1] + (1 - SPACE.multiplicity) @ prior  # of the real modes
         return (SPACE.multiplicity @ prior - mean @ precision @ mean + temperature * entropy) / 2
 
-    np.testing.assert_allclose(dense.demand.force, -slopes(free_energy, dense.t), atol=1e-5)
+    np.testing.assert_allclose(dense.gradient.force, -slopes(free_energy, dense.t), atol=1e-5)
 
 
 def test_values_share_out_the_bands():
@@ -158,7 +157,8 @@ def test_each_band_has_its_own_hyperprior():
 
     def energy(t):
         bend = np.diff(t, 2) / dense.bands.spacing**2 / sigma[1:-1]
-        return dense.bands.spacing * bend @ bend / 2 + (alpha - 1) @ t + q @ np.exp(dense.spectrum.shift - t)
+        cutoff = q / dense.spectrum.unit @ np.exp(dense.spectrum.shift - t)
+        return dense.bands.spacing * bend @ bend / 2 + (alpha - 1) @ t + cutoff
 
     t = rng.normal(size=count)
     np.testing.assert_allclose(dense.spectrum.prior(t, None)[1], slopes(energy, t), atol=1e-5)
@@ -172,10 +172,7 @@ def test_smoothness_zero_and_infinite_hold_side_by_side():
 
 def at_epsilon_one(likelihood, sky, variance):
     model = model_of(SPACE, likelihood, epsilon=1, **BARE)
-    state = replace(
-        first_state(model, likelihood), field=SPACE.analyse(np.log(sky / model.level)), variance=variance
-    )
-    return averaged(model, likelihood, state)
+    return averaged(model, likelihood, replace(first_state(model, likelihood), variance=variance), sky, sky)
 
 
 @pytest.mark.parametrize("background", [None, 0.0, 40.0])
@@ -228,8 +225,8 @@ def test_epsilon_one_reaches_the_minimum_of_the_exact_free_energy():
 
 def test_the_c_fields_minimise_the_free_energy():
     dense = Wiener()
-    theta = dense.spectrum.covariance(dense.t, dense.demand.evidence.information)
-    cross = CrossCovariance.of(dense.curvature, dense.mean, theta, 2)
+    theta = dense.spectrum.covariance(dense.t, dense.gradient.information)
+    cross = CrossCovariance.of(dense.curvature, 0, dense.mean, theta, 2)
     values, vectors = cross.eigenvalues, cross.eigenvectors
     np.testing.assert_allclose(values, np.linalg.eigvalsh(theta)[:-3:-1])
     np.testing.assert_allclose(vectors @ theta, values[:, None] * vectors, atol=1e-9)
@@ -250,8 +247,8 @@ def test_the_c_fields_minimise_the_free_energy():
 
 def test_a_small_c_is_the_wiener_filters_response_to_the_spectrum():
     dense = Wiener()
-    theta = 1e-4 * dense.spectrum.covariance(dense.t, dense.demand.evidence.information)
-    cross = CrossCovariance.of(dense.curvature, dense.mean, theta, 3)
+    theta = 1e-4 * dense.spectrum.covariance(dense.t, dense.gradient.information)
+    cross = CrossCovariance.of(dense.curvature, 0, dense.mean, theta, 3)
     response = cross.eigenvectors[1] @ slopes(dense.mean_at, dense.t)
     np.testing.assert_allclose(
         cross.response(cross.eigenvectors[1]), response, atol=0.03 * abs(response).max()
@@ -262,8 +259,8 @@ def test_with_c_the_prior_pulls_the_field_to_its_shift():
     likelihood, states = observed(), []
     settings = Settings(sky="normal", cross_modes=2, tolerance=1e-4, threads=1)
     assert solve(SPACE, likelihood, settings, checkpoint=states.append).converged
-    state, model = states[-1], model_of(SPACE, likelihood, sky="normal")
-    response, prior = model.level * likelihood.matrix @ SYNTHESIS, model.power(state.log_power)
+    state, model = states[-1].fields[0], model_of(SPACE, likelihood, sky="normal")
+    response, prior = model.level * likelihood.matrix @ SYNTHESIS, model.power(0, state.log_power)
     precision = np.diag(1 / prior) + response.T @ response
     plain, shifted = (
         np.linalg.solve(precision, likelihood.data @ response + shift / prior)
@@ -298,7 +295,7 @@ def test_probing_finds_the_diagonals_and_is_clipped_to_the_prior():
     many = probe_traces(dense.curvature, 600, 1e-4)
     assert many.converged
     assert np.sqrt(np.mean((many.variance / exact - 1) ** 2)) < 0.15
-    np.testing.assert_allclose(many.measured, dense.measured, rtol=0.05, atol=0.03)
+    np.testing.assert_allclose(many.measured[0], dense.measured, rtol=0.05, atol=0.03)
     one, ceiling = probe_traces(dense.curvature, 1, 1e-4), (SYNTHESIS**2 @ (varying * dense.power))[0]
     assert one.variance.min() == 0 and one.variance.max() <= ceiling * (1 + 1e-9)
     assert np.all((one.measured >= 0) & (one.measured <= dense.bands.modes))
@@ -314,7 +311,7 @@ def test_a_run_with_probes_nears_the_maximum_of_the_evidence():
         misfit = dense.likelihood.data @ np.linalg.solve(total, dense.likelihood.data)
         return (misfit + np.linalg.slogdet(total)[1] + np.sum((dense.spectrum.bend @ t) ** 2)) / 2
 
-    offsets = states[-1].log_power - optimize.minimize(surprise, dense.t).x
+    offsets = states[-1].fields[0].log_power - optimize.minimize(surprise, dense.t).x
     assert np.all(abs(offsets) < 0.1 * np.sqrt(np.diag(spectrum.covariance)))
 
 
@@ -323,13 +320,14 @@ def test_the_joint_step_is_the_damped_newton_step():
     damping, hats = np.linspace(0.3, 4, len(dense.t)), dense.bands.hats
     smoothing = dense.spectrum.bend.T @ dense.spectrum.bend
     precision = smoothing + (hats.T * dense.bands.ring_sums(dense.mean**2 / dense.power)) @ hats / 2
-    force = dense.demand.force - smoothing @ dense.t
+    force = dense.gradient.force - smoothing @ dense.t
     expected = np.linalg.solve(precision + np.diag(damping * np.diag(precision)), force)
     # The force is the one from before the field moved.
-    moved = replace(
-        dense.demand, evidence=replace(dense.demand.evidence, field_power=2 * dense.demand.earlier_power)
+    power = dense.gradient.field_power
+    moved = replace(dense.gradient, field_power=2 * power, earlier_power=power)
+    state = SCHEMES["joint"].advance(
+        moved, replace(dense.state, damping=damping, spectral_step=expected), False
     )
-    state = SCHEMES["joint"].advance(moved, replace(dense.state, damping=damping, spectral_step=expected))
     np.testing.assert_allclose(state.log_power - dense.t, expected, atol=1e-6)
     np.testing.assert_allclose(state.damping, np.maximum(damping / 2, 0.3))
 
@@ -343,7 +341,7 @@ def test_the_critical_filters_step_solves_its_formula():
     t = None
     for _ in range(3):  # the first steps are clipped
         dense = Wiener(t, alpha=1.2)
-        t = SCHEMES["critical"].advance(dense.demand, dense.state).log_power
+        t = SCHEMES["critical"].advance(dense.gradient, dense.state, False).log_power
     assert abs(t - dense.t).max() > 0.05
     second_moment = (
         dense.mean**2 + np.diag(np.linalg.inv(dense.precision)) - (1 - SPACE.multiplicity) * dense.power

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from dense import drawn, model_of
+from dense import curvature_at, drawn, model_of
 
 from csi_imaging import FlatSpace, Settings, solve
-from csi_imaging.free.coupling import beats
-from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.mode_coupling import mode_coupling_bias
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
-from csi_imaging.model.points import Points
 
 KERNEL = np.exp(-0.5 * (np.arange(-5, 6) / 1.5) ** 2) / (1.5 * np.sqrt(2 * np.pi))
 
@@ -22,10 +20,9 @@ def blur(shape):
 def test_the_beats_are_the_sums_over_pairs_of_modes(shape):
     space, likelihood = FlatSpace(shape, padding=1), MapLikelihood(np.ones(shape), 0.5, blur(shape))
     model = model_of(space, likelihood)
-    bands, power = model.spectrum.bands, model.power(model.spectrum.initial() - 1)
-    sky, none = np.ones(shape), Points(np.zeros((0, 0)), np.zeros(0))
-    curvature = Curvature(model, likelihood.metric(sky), 1.0, power, sky, none)
-    w = 1 - 1 / (1 + 4 * power * curvature.response)
+    bands, power = model.bands, model.power(0, model.spectra[0].initial() - 1)
+    fields = curvature_at(model, likelihood, np.ones(shape), power).fields
+    w = 1 - 1 / (1 + 4 * power * fields.ladder.response)
 
     def convolved(*pair):
         halves = [(x * (space.wavenumber > 0))[::2].reshape(*shape[:-1], -1) for x in pair]
@@ -38,7 +35,7 @@ def test_the_beats_are_the_sums_over_pairs_of_modes(shape):
     excess, measured = (bands.ring_sums(space.multiplicity * x) @ bands.hats for x in (each, w))
     expected = measured * excess / (measured + excess + 1e-300)
     matter = expected > 0.1 * expected.max()
-    np.testing.assert_allclose(beats(curvature, measured)[matter], expected[matter], rtol=0.25)
+    np.testing.assert_allclose(mode_coupling_bias(fields, measured)[matter], expected[matter], rtol=0.25)
 
 
 def test_counting_the_beats_halves_the_bias_of_a_rough_noisy_skys_spectrum(monkeypatch):
@@ -53,5 +50,5 @@ def test_counting_the_beats_halves_the_bias_of_a_rough_noisy_skys_spectrum(monke
         return np.average(np.log(found.power / truth(found.wavenumber)), weights=found.measured_modes)
 
     counted = np.mean([bias(seed) for seed in range(4)])
-    monkeypatch.setattr("csi_imaging.solver.iteration.beats", lambda _, measured: 0 * measured)
+    monkeypatch.setattr("csi_imaging.free.forces.mode_coupling_bias", lambda _, measured: 0 * measured)
     assert abs(counted) < np.mean([bias(seed) for seed in range(4)]) / 2

@@ -2,14 +2,10 @@
 
 import numpy as np
 import pytest
-from dense import covariance, drawn, model_of
+from dense import covariance, curvature_at, drawn, model_of
 
 from csi_imaging import FlatSpace, Settings, solve
-from csi_imaging.free.curvature import Curvature
 from csi_imaging.instruments.maps import MapLikelihood
-from csi_imaging.model.points import Points
-
-NO_POINTS = Points(np.zeros((0, 0)), np.zeros(0))
 
 
 def spectrum(k):
@@ -17,7 +13,7 @@ def spectrum(k):
 
 
 def local_posterior(space, likelihood, power, sky):
-    return Curvature(model_of(space, likelihood), likelihood.metric(sky), 1.0, power, sky, NO_POINTS).local
+    return curvature_at(model_of(space, likelihood), likelihood, sky, power).fields.local()
 
 
 @pytest.mark.parametrize("width", [1, 3, 5])

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pytest
-from dense import Linear, drawn, matrix_of, model_of
+from dense import Linear, curvature_at, drawn, matrix_of, model_of
 from radio_helpers import arrays, interferometer, noise
 
 from csi_imaging import FlatSpace, Metric
-from csi_imaging.free.curvature import Curvature
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.linalg.conjugate_gradient import conjugate_gradient
 from csi_imaging.linalg.long_waves import LongWaves
@@ -52,15 +51,14 @@ def test_a_bright_sharp_source_is_solved_right_and_in_few_steps(monkeypatch):
     likelihood = Linear(blur, blur.sum(axis=1), 5.0, shape)
     model = model_of(space, likelihood)
     sky = 1 + 1e3 * np.exp(-((y - 11) ** 2 + (x - 13) ** 2) / 3).reshape(shape)
-    power, none = model.power(model.spectrum.initial()), Points(np.zeros((0, 2)), np.zeros(0))
-    curvature = Curvature(model, likelihood, 1.0, power, sky, none)
+    curvature = curvature_at(model, likelihood, sky)
     source = curvature.random_source(space.white(rng), likelihood.draw(rng), rng)
     matrix = matrix_of(curvature.apply, len(source))
     solution = curvature.solve(source, absolute=0.01, limit=300)
     error = solution.vector - np.linalg.solve(matrix, source)
     assert error @ matrix @ error < 0.1
     monkeypatch.setattr(Linear, "between", Metric.between)
-    unaided = Curvature(model, likelihood, 1.0, power, sky, none).solve(source, absolute=0.01, limit=300)
+    unaided = curvature_at(model, likelihood, sky).solve(source, absolute=0.01, limit=300)
     assert solution.applications < unaided.applications / 3
 
 
@@ -73,15 +71,15 @@ def test_sources_on_a_bright_sky_are_solved_right_and_in_few_steps(monkeypatch):
     likelihood.response = lambda space: space.transfer(likelihood.normal[16 * 32 + 16].reshape(shape)).clip(0)
     model = model_of(space, likelihood, PointSearch(BandLimitedPoints(shape)))
     places = np.array([(y, x) for y in (5.2, 15.7, 26.1) for x in (4.6, 16.3, 27.4)])
-    arguments = model.power(model.spectrum.initial()), np.ones(shape), Points(places, np.full(9, 30.0))
-    curvature = Curvature(model, likelihood, 1.0, *arguments)
+    arguments = np.ones(shape), None, Points(places, np.full(9, 30.0))
+    curvature = curvature_at(model, likelihood, *arguments)
     source = curvature.random_source(space.white(rng), likelihood.draw(rng), rng)
     matrix = matrix_of(curvature.apply, len(source))
     solution = curvature.solve(source, absolute=0.1, limit=300)
     error = solution.vector - np.linalg.solve(matrix, source)
     assert error @ matrix @ error < 1
     monkeypatch.setattr(Linear, "between", Metric.between)
-    unaided = Curvature(model, likelihood, 1.0, *arguments).solve(source, absolute=0.1, limit=300)
+    unaided = curvature_at(model, likelihood, *arguments).solve(source, absolute=0.1, limit=300)
     assert solution.applications < 0.7 * unaided.applications
 
 
@@ -125,13 +123,12 @@ def test_a_bright_sky_behind_a_hole_is_solved_right_and_in_few_steps(monkeypatch
     rng, space, likelihood = np.random.default_rng(0), FlatSpace((48, 48)), seen_from(3)
     model, metric = model_of(space, likelihood), likelihood.curvature
     sky = np.exp(drawn(space.shape, lambda k: 30 * (1 + (16 * k) ** 2) ** -1.8, rng))
-    arguments = 0.1, model.power(model.spectrum.initial()), sky, Points(np.zeros((0, 2)), np.zeros(0))
-    curvature = Curvature(model, metric, *arguments)
-    source = curvature.pull_back(np.ones(space.shape))
+    curvature = curvature_at(model, likelihood, sky, weight_scale=0.1)
+    source = curvature.total_gradient()
     matrix = matrix_of(curvature.apply, len(source))
     exact, solution = np.linalg.solve(matrix, source), curvature.solve(source, relative=1e-3, limit=300)
     error = solution.vector - exact
     assert error @ matrix @ error < 0.01 * exact @ source
     monkeypatch.setattr(metric, "unseen_waves", lambda: None)
-    unaided = Curvature(model, metric, *arguments).solve(source, relative=1e-3, limit=300)
+    unaided = curvature_at(model, likelihood, sky, weight_scale=0.1).solve(source, relative=1e-3, limit=300)
     assert solution.applications < unaided.applications / 3

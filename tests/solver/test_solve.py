@@ -6,10 +6,11 @@ from dense import Linear, covariance, drawn
 from scipy import ndimage
 
 from csi_imaging import FlatSpace, InputError, Settings, solve
+from csi_imaging.free.state import State
 from csi_imaging.instruments.blur import FlatBlur
 from csi_imaging.instruments.maps import MapLikelihood
+from csi_imaging.linalg.conjugate_gradient import conjugate_gradient
 from csi_imaging.model.points import Points, PointSearch, point_image
-from csi_imaging.solver.state import State
 from csi_imaging.spaces.points import BandLimitedPoints
 
 
@@ -202,5 +203,5 @@ def test_bad_settings_are_named(setting):
 def test_samples_that_do_not_converge_mark_the_run(monkeypatch):
     problem, states = (FlatSpace((32, 32)), observed(cloud(), 0.1), Settings(samples=2)), []
     assert solve(*problem, checkpoint=states.append).converged
-    monkeypatch.setattr("csi_imaging.free.sampling.CG_LIMIT", 1)
+    monkeypatch.setitem(conjugate_gradient.__kwdefaults__, "limit", 1)
     assert not solve(*problem, start=states[-1]).converged

@@ -1,12 +1,13 @@
 """The ladder's covariance as an operator: that of a uniform sky on each rung, joined by smooth weights."""
 
-from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.linalg.ladder import Ladder
+from csi_imaging.linalg.layout import stacked
+from csi_imaging.linalg.small_matrices import times
 
 RUNG = 3.5  # e-folds of amplitude between rungs: each rung costs two transforms
 BLUR = 1.0  # pixels: rough weights spoil the preconditioner
@@ -15,7 +16,7 @@ UNMEASURED = 1.0  # the gain on the top rung under which short waves are left to
 STALE = 1.0  # e-folds by which a pixel's amplitude may move before the rungs are built anew
 
 
-class Preconditioner:
+class LadderPreconditioner:
     """Only the waves that some rung measures need transforms, so those run on a coarse grid."""
 
     def __init__(self, ladder: Ladder, ceiling: float = np.inf) -> None:
@@ -26,14 +27,17 @@ class Preconditioner:
         levels, rung = np.linspace(bottom, top, int((top - bottom) / RUNG) + 2, retstep=True)
         reach = fine.wavenumber.max(where=ladder.gain > UNMEASURED * np.exp(-2 * top), initial=0)
         self.coarse = coarse = fine.coarse(reach)
-        self.space, self._power = coarse.space, ladder.power.astype(np.float32)
-        power, unit_gain = coarse.select(ladder.power), coarse.select(ladder.gain)
+        self.space, self._power = coarse.space, ladder.powers.astype(np.float32)
+        unit_gains, parts, power = (
+            np.apply_along_axis(coarse.select, -1, x) for x in (*ladder.mixtures, ladder.powers)
+        )
+        unmixing = parts.swapaxes(0, 1) * np.sqrt(power)
 
         self._bottom, self._rise = float(bottom), _rise(ladder, bottom)
         height = fine.extend(np.minimum(self._rise / float(rung), len(levels) - 1), fade=True)
         self.height = self.space.blur(coarse.shrink(height), BLUR).clip(0, len(levels) - 1)
-        gains = [np.exp(2 * level) * unit_gain for level in levels]
-        roots = [np.sqrt(power / (1 + gain)) for gain in gains]
+        gains = [np.exp(2 * level) * unit_gains for level in levels]
+        roots = [unmixing / np.sqrt(1 + gain)[:, None] for gain in gains]
         # The weights sum to 1, so the top rung can act everywhere, with no transform. The others add to it.
         self._top = roots[-1].astype(np.float32)
         self._rungs, above = [], self._reached(len(levels) - 1, gains[-1])
@@ -49,7 +53,7 @@ class Preconditioner:
         edge would cut them, at a cost in prior energy that the preconditioner knows nothing of.
         """
         space = self.space
-        density = max(float(space.multiplicity @ (gain > 1)), 1) / space.domain_size
+        density = max(float(space.multiplicity @ (gain.max(axis=0) > 1)), 1) / space.domain_size
         blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
         return 1 - (1 - blurred.clip(0, 1)) ** 2
 
@@ -62,27 +66,25 @@ class Preconditioner:
         """For each pixel of the domain: 1 where the data matter, 0 where they do not."""
         return self.coarse.enlarge(self.height.clip(0, 1)).clip(0, 1)
 
-    def __call__(self, residual: Array) -> Array:
-        """B†B on the long waves, with B = Σ √variance(k) F weight(x) over the rungs."""
-        space, long = self.space, self.coarse.select(residual)
-        pixels = space.synthesise(long)
-        half = _total(_scaled(space.analyse(weight * pixels), root) for weight, root in self._rungs)
-        half += self._top * long
-        spread = _total(_scaled(space.synthesise(root * half), weight) for weight, root in self._rungs)
-        return self.coarse.insert(space.analyse(spread) + self._top * half, self._power * residual)
+    def __call__(self, residuals: Array) -> Array:
+        """B†B on the long waves, with B = Σ √variance(k) F weight(x) over the rungs. A row for each field."""
+        space, long = self.space, stacked(map(self.coarse.select, residuals))
+        pixels = [space.synthesise(row) for row in long]
+        half = times(self._top, long)
+        for weight, root in self._rungs:
+            half += times(root, stacked(space.analyse(weight * row) for row in pixels))
+        for row in pixels:
+            row.fill(0)
+        for weight, root in self._rungs:
+            for total, row in zip(pixels, times(root.swapaxes(0, 1), half), strict=True):
+                term = space.synthesise(row)
+                term *= weight
+                total += term
+        steps = self._power * residuals
+        for step, spread, direct in zip(steps, pixels, times(self._top.swapaxes(0, 1), half), strict=True):
+            self.coarse.insert(space.analyse(spread) + direct, step)
+        return steps
 
 
 def _rise(ladder: Ladder, bottom: float) -> Array:
     return np.maximum(ladder.log_amplitude.astype(np.float32) - float(bottom), 0)
-
-
-def _scaled(fresh: Array, factors: Array) -> Array:
-    fresh *= factors
-    return fresh
-
-
-def _total(fresh: Iterator[Array]) -> Array:
-    total = next(fresh)
-    for term in fresh:
-        total += term
-    return total

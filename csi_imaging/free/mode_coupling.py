@@ -13,7 +13,7 @@ they pass for power of the field, which makes more of them.
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.curvature import Curvature
+from csi_imaging.model.field_block import LinearFields
 from csi_imaging.spaces.bands import Bands
 
 # Cosines of the angle between two modes that are equally likely, in one, two and three dimensions.
@@ -21,22 +21,23 @@ _EVEN = (np.arange(8) + 0.5) / 8
 COSINES = {1: np.array([-1.0, 1.0]), 2: np.cos(np.pi * _EVEN), 3: 2 * _EVEN - 1}
 
 
-def beats(curvature: Curvature, measured: Array) -> Array:
+def mode_coupling_bias(fields: LinearFields, measured: Array) -> Array:
     """The expected excess of Σ |m|²/P over γ in each band, as if the sky were locally uniform."""
-    if not (curvature.model.lognormal and curvature.model.settings.corrections):
+    model = fields.model
+    if not (model.brightness.positive and model.settings.corrections):
         return np.zeros(len(measured))
-    space, bands, local = curvature.space, curvature.model.spectrum.bands, curvature.local
+    space, bands, local = model.space, model.bands, fields.local()
     area, share, squared = local.ring_shares()
     power, response = (
         (bands.ring_sums(space.multiplicity * x) / bands.ring_modes)[:, None]
-        for x in (curvature.power, curvature.response)
+        for x in (fields.ladder.power, fields.ladder.response)
     )
     triangles = _triangles(bands, space.dimensions) / space.domain_size
     to_bands = (bands.hats * bands.ring_modes[:, None]).T / (bands.modes[:, None] + 1e-9)
     w, d = to_bands @ share, to_bands @ (power * (1 - share))
     ww, wd, dd = (bands.hats @ np.sum(triangles @ f * g, axis=1) for f, g in ((w, w), (w, d), (d, d)))
     # Shot noise grows with the sky, which undoes the exponential on the scales that the response passes.
-    shot = 1 - np.average(np.broadcast_to(curvature.occam_share, space.shape), weights=local.mode_density)
+    shot = 1 - np.average(np.broadcast_to(fields.metric.occam_share, space.shape), weights=local.mode_density)
     bent = 1 - shot * np.sqrt(response / (response.max() + 1e-300))
     excess = (
         bent**2 * power * (1 - 2 * share + squared) * ww
@@ -45,7 +46,7 @@ def beats(curvature: Curvature, measured: Array) -> Array:
     )
     excess, linear = (bands.ring_modes * (x @ area) @ bands.hats for x in (excess, share))
     # The probes' γ is exact where the ladder's is rough, and the beats cannot exceed it.
-    return curvature.model.settings.temperature * measured * excess / (linear + excess + 1e-300)
+    return model.settings.temperature * measured * excess / (linear + excess + 1e-300)
 
 
 def _triangles(bands: Bands, dimensions: int) -> Array:

@@ -11,12 +11,12 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.model import Model
-from csi_imaging.free.sampling import CG_LIMIT, NOISE, POINTS, PRIOR
+from csi_imaging.free.state import State
 from csi_imaging.free.traces import probe_traces
 from csi_imaging.linalg.conjugate_gradient import Solution
+from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.likelihood import Metric
-from csi_imaging.solver.state import State
+from csi_imaging.model.model import Model, Stream
 
 PROBES = 2
 TOLERANCE, ROUGH_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode
@@ -30,11 +30,11 @@ LEAST_STEPS = 3
 class Probing:
     residuals: Array
     measured: Array
-    """γ, for each band."""
+    """γ, for each field and band."""
     variance: Array
-    """D̂ at temperature 1."""
+    """The brightness's D̂ at temperature 1."""
     mock_gradients: Array
-    """What the weighted likelihood's gradient would look like if the model were true."""
+    """What the weighted likelihood's gradient by the brightness would look like if the model were true."""
     converged: bool
     applications: int
 
@@ -44,7 +44,7 @@ class _Probe:
     residual: Array
     mock_gradient: Array
     powers: Array
-    """|y|² and |z|², whitened, over each ring."""
+    """|y|² and |z|², whitened, for each field and ring."""
     solution: Solution
 
 
@@ -53,7 +53,7 @@ class Prober:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._white = [model.space.white(model.generator(PRIOR, i)) for i in range(PROBES)]
+        self._white = [model.white(Stream.PRIOR, i) for i in range(PROBES)]
         self._noise: dict[int, tuple[Metric, Array]] = {}
 
     def start(self, unfitted: Curvature, state: State) -> Callable[[Curvature], Probing]:
@@ -61,15 +61,16 @@ class Prober:
 
         The ladder carries their count from one sky to the other. At the fixed point the two are the same.
         """
-        model, bands, team = self.model, self.model.spectrum.bands, self.model.team
+        model, bands, team = self.model, self.model.bands, self.model.team
         share = ROUGH_TOLERANCE if state.rough else TOLERANCE * max(model.tightness, TIGHTEST)
         tolerance = share * state.modes
         jobs = [team.start(self._probe, i, unfitted, state.probes[i], tolerance) for i in range(PROBES)]
-        expected = team.start(lambda: unfitted.local.measured)
+        expected = team.start(_by_ladder, unfitted)
 
         def outcome(fitted: Curvature) -> Probing:
-            variance, gain = fitted.local.variance, (fitted.local.measured + 1) / (expected() + 1)
-            probes = [job() for job in jobs]
+            before = expected()
+            gain = 1 if fitted is unfitted else (_by_ladder(fitted) + 1) / (before + 1)
+            variance, probes = fitted.fields.local().variance, [job() for job in jobs]
             unseen, seen = np.sum([probe.powers for probe in probes], axis=0) @ bands.hats
             probing = Probing(
                 residuals=np.array([probe.residual for probe in probes]),
@@ -84,19 +85,23 @@ class Prober:
         return outcome
 
     def _probe(self, i: int, curvature: Curvature, start: Array, tolerance: float) -> _Probe:
-        model, metric, weight = self.model, curvature.metric, curvature.root_weight
+        model, metric, fields = self.model, curvature.metric, curvature.fields
         if i not in self._noise or self._noise[i][0] is not metric:
-            self._noise[i] = metric, metric.draw(model.generator(NOISE, i))
+            self._noise[i] = metric, metric.draw(model.generator(Stream.NOISE, i))
         white, noise = self._white[i], self._noise[i][1]
-        source = curvature.random_source(white, noise, model.generator(POINTS, i))
+        source = curvature.random_source(white, noise, model.generator(Stream.POINTS, i))
         missing = source - curvature.apply(start.astype(np.float32))
-        solution = curvature.solve(missing, absolute=tolerance, limit=CG_LIMIT, least=LEAST_STEPS)
+        solution = curvature.solve(missing, absolute=tolerance, least=LEAST_STEPS)
         residual = start + solution.vector
-        change = weight * curvature.sky_change(residual.astype(np.float32))
-        mock = weight * (noise - metric.apply(change.astype(np.float32)))
-        whitened = curvature.split(residual)[0] / np.sqrt(curvature.power)
-        powers = np.array([model.spectrum.bands.ring_sums(x**2) for x in (whitened, white - whitened)])
-        return _Probe(residual, mock, powers, solution)
+        change = curvature.weighted_change(residual.astype(np.float32))
+        mock = curvature.root_weight * fields.metric.projected(noise - metric.apply(change))
+        whitened = curvature.layout.split(residual)[FIELDS] * np.sqrt(fields.prior_precision)
+        powers = [[model.bands.ring_sums(row**2) for row in x] for x in (whitened, white - whitened)]
+        return _Probe(residual, mock, np.array(powers), solution)
+
+
+def _by_ladder(curvature: Curvature) -> Array:
+    return np.array([curvature.fields.local(i).measured for i in range(len(curvature.model.spectra))])
 
 
 def _with_traces(probing: Probing, curvature: Curvature, tolerance: float) -> Probing:
@@ -111,9 +116,12 @@ def _with_traces(probing: Probing, curvature: Curvature, tolerance: float) -> Pr
     )
 
 
-def rescaled_probes(model: Model, state: State, earlier_log_power: Array) -> Array:
+def rescaled_probes(curvature: Curvature, state: State, earlier: State) -> Array:
     """Unmeasured modes follow the prior. Left behind, they would pass for measured in a loose solve."""
-    bands = model.spectrum.bands
-    unmeasured = (1 - state.measured / np.maximum(bands.modes, 1)).clip(0)
-    factors = bands.spread(np.exp(bands.hats @ (unmeasured * (state.log_power - earlier_log_power)) / 2), 1)
-    return state.probes * np.r_[factors, np.ones(state.probes.shape[1] - len(factors))]
+    bands, factors = curvature.model.bands, np.ones(curvature.layout.size)
+    for row, now, then in zip(
+        curvature.layout.split(factors)[FIELDS], state.fields, earlier.fields, strict=True
+    ):
+        unmeasured = (1 - now.measured / np.maximum(bands.modes, 1)).clip(0)
+        row[:] = bands.spread(np.exp(bands.hats @ (unmeasured * (now.log_power - then.log_power)) / 2), 1)
+    return state.probes * factors

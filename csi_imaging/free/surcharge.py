@@ -8,9 +8,8 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.sampling import CG_LIMIT
+from csi_imaging.free.state import State
 from csi_imaging.model.likelihood import Likelihood
-from csi_imaging.solver.state import State
 
 LOOSE = 0.03  # relative error of the total flux
 # The unseen shares of the flux between which the surcharge sets in, and its full size over the mean
@@ -21,15 +20,15 @@ IF_PINNED = (0.45, 0.6), (0.0, 0.3)
 
 def flux_error(likelihood: Likelihood, curvature: Curvature, sky: Array, state: State) -> float:
     """Relative, for this spectrum. It is found once, when the surcharge first needs it at the full weight."""
-    charged = curvature.model.lognormal and curvature.model.settings.corrections
+    charged = curvature.model.brightness.positive and curvature.model.settings.corrections
     if (
         state.flux_error
         or state.annealing
         or not (charged and state.history and likelihood.unseen_share(sky))
     ):
         return state.flux_error
-    summing = curvature.pull_back(np.full(sky.shape, 1 / sky.sum()))
-    solution = curvature.solve(summing, relative=0.01, limit=CG_LIMIT)
+    summing = curvature.total_gradient() / sky.sum()
+    solution = curvature.solve(summing, relative=0.01)
     return float(np.sqrt(max(float(summing @ solution.vector), 0)))
 
 

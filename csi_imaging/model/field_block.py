@@ -1,0 +1,180 @@
+"""The diffuse sky as a block of unknowns: the coefficients of its fields, a row for each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.linalg.bright_pixels import BrightPixelBlock, BrightPixels
+from csi_imaging.linalg.deflation import Deflation
+from csi_imaging.linalg.ladder import Ladder, LocalPosterior
+from csi_imaging.linalg.ladder_preconditioner import LadderPreconditioner
+from csi_imaging.linalg.layout import stacked
+from csi_imaging.linalg.small_matrices import times
+from csi_imaging.linalg.unseen_waves import UnseenWaveBlock
+from csi_imaging.model.block import Block, LinearBlock, Linearisation
+from csi_imaging.model.brightness import bent
+from csi_imaging.model.likelihood import Metric
+from csi_imaging.model.local_metric import LocalMetric, LocalPlanesMetric
+from csi_imaging.model.model import Model
+from csi_imaging.model.sky import factor_columns
+
+FIELDS = "fields"
+
+
+@dataclass(frozen=True)
+class FieldPrior:
+    """½ (ψ − centre)† Φ⁻¹ (ψ − centre) for each field, and occam† s for the brightness s."""
+
+    powers: Array
+    centres: Array
+    occam: Array
+
+
+class FieldBlock(Block):
+    name = FIELDS
+
+    def __init__(self, model: Model, prior: FieldPrior, coefficients: Array) -> None:
+        self.model, self.prior, self.coefficients = model, prior, coefficients
+        self.diffuse = model.diffuse(coefficients[0])
+        further = zip(model.further, coefficients[1:], strict=True)
+        self.values = np.array([field.mean + model.pixels(row) for field, row in further])
+        """Of the further fields, in the sky's pixels."""
+        self.columns = None if model.sky is None else factor_columns(model.sky, self.values)
+        mean = coefficients - prior.centres
+        self.pull = mean / prior.powers
+        """Φ⁻¹m."""
+        self.prior_energy = float(np.vdot(prior.occam, self.diffuse) + np.vdot(mean, self.pull) / 2)
+
+    def added_to(self, sky: Array | None) -> Array:
+        planes = self.diffuse if self.columns is None else self.diffuse * self.columns[0]
+        return planes if sky is None else sky + planes
+
+    def local_metric(self, metric: Metric) -> LocalMetric:
+        if self.columns is None:
+            return LocalMetric(self.model.space, metric)
+        slope = self.model.brightness.slope(self.diffuse)
+        return LocalPlanesMetric(self.model.space, metric, self.columns, slope)
+
+    def linearised(self, against: Linearisation) -> "LinearFields":
+        return LinearFields(self, against)
+
+
+@dataclass(frozen=True)
+class PreconditionerCache:
+    """Approximation to D, reused across Newton steps while the sky has hardly moved."""
+
+    ladder: LadderPreconditioner
+    bright: BrightPixels | None
+    unseen_waves_pay: bool
+
+
+class LinearFields(LinearBlock):
+    def __init__(self, block: FieldBlock, against: Linearisation) -> None:
+        self.block, self.model, self.space = block, block.model, block.model.space
+        self.prior_precision = 1 / block.prior.powers
+        self.metric = block.local_metric(against.metric)
+        self.slope = self.model.brightness.slope(block.diffuse)
+        self.sensitivity = against.root_weight * self.metric.sensitivity
+        amplitude = self.sensitivity * self.slope
+        self.ladder = Ladder(self.space, amplitude, block.prior.powers, self.metric.responses)
+        self.weighted_slope = against.root_weight * self.slope
+        # (fields, planes, pixels...), with one plane for a sky that has none.
+        columns = self.weighted_slope[None, None]
+        if block.columns is not None:
+            columns = against.root_weight * block.diffuse * block.columns
+            columns[0] = self.weighted_slope * block.columns[0]
+        self._columns: dict[str, Array] = {"d": columns, "f": columns.astype(np.float32)}
+        self.sky_shape = self.space.shape if block.columns is None else columns.shape[1:]
+        self._own_curvature = self._own_curvature_along(against)
+        self._waves = against.metric.unseen_waves
+        self._local: dict[int, LocalPosterior] = {}
+        self._precondition_with(against)
+
+    def _own_curvature_along(self, against: Linearisation) -> Array | None:
+        """The exponential's: the paper's −ĵ."""
+        gradient, share = against.sky_gradient, against.own_curvature
+        if gradient is None or share is None or not self.model.brightness.positive:
+            return None
+        force = self.block.diffuse * (self.metric.projected(gradient) + self.block.prior.occam)
+        return share(force).astype(np.float32)
+
+    def _precondition_with(self, against: Linearisation) -> None:
+        cache, waves = against.cache.get(FIELDS), None
+        if cache is None or not cache.ladder.suits(self.ladder):
+            (ladder, bright), waves = self.model.team.share([self._ladder_and_bright, self._unseen_waves])
+            cache = PreconditionerCache(ladder, bright, waves is not None and waves.pays)
+        self.cache = against.cache[FIELDS] = cache
+        self._fresh_waves = waves
+
+    def _ladder_and_bright(self) -> tuple[LadderPreconditioner, BrightPixels | None]:
+        bright = BrightPixels.of(self.ladder, self.metric.between)
+        return LadderPreconditioner(self.ladder, np.inf if bright is None else bright.ceiling), bright
+
+    def _unseen_waves(self) -> UnseenWaveBlock | None:
+        waves = self._waves()
+        return None if waves is None else UnseenWaveBlock(self.ladder, FIELDS, waves, self._own_curvature)
+
+    def deflations(self) -> list[Deflation]:
+        found: list[Deflation | None] = []
+        if (bright := self.cache.bright) is not None:
+            found.append(
+                BrightPixelBlock(self.space, FIELDS, bright, self.weighted_slope, self._own_curvature)
+            )
+        if self.cache.unseen_waves_pay:
+            found.append(self._fresh_waves or self._unseen_waves())
+        return [each for each in found if each is not None]
+
+    def local(self, field: int = 0) -> LocalPosterior:
+        if field not in self._local:
+            self._local[field] = LocalPosterior(self.ladder, self.model.bands, field)
+        return self._local[field]
+
+    @cached_property
+    def point_diagonal(self) -> Array:
+        """The metric's diagonal for a unit source's flux, and for a move of one pixel along each axis."""
+        space = self.space
+        density = space.multiplicity * self.ladder.response / space.domain_size
+        moving = density @ self.model.squared_frequency / space.dimensions
+        return np.r_[density.sum(), np.full(space.dimensions, moving)] + self.ladder.unmodelled_response
+
+    def sky_change(self, step: Array, onto: Array | None) -> Array:
+        return self.product(step, onto)[0]
+
+    def pull_back(self, planes: Array) -> Array:
+        return self._pull_back(planes, None)
+
+    def product(self, step: Array, onto: Array | None) -> tuple[Array, Callable[[Array], Array]]:
+        pixels, own = stacked(map(self.model.pixels, step)), self._own_curvature
+        change = times(self._columns[step.dtype.char].swapaxes(0, 1), pixels)
+        change = change[0] if self.block.columns is None else change
+        if onto is not None:
+            change = np.add(onto, change, out=onto)
+        return change, lambda seen: self._pull_back(seen, None if own is None else own * pixels[0])
+
+    def gradient(self, planes: Array) -> Array:
+        return self._pull_back(planes, self.slope * self.block.prior.occam) + self.block.pull
+
+    def _pull_back(self, planes: Array, on_first_field: Array | None) -> Array:
+        images = times(self._columns[planes.dtype.char], planes.reshape(-1, *self.space.shape))
+        if on_first_field is not None:
+            images[0] += on_first_field
+        return stacked(self.space.analyse(self.space.embed(image)) for image in images)
+
+    def precondition(self, residual: Array) -> Array:
+        return self.cache.ladder(residual)
+
+    def path(self, step: Array) -> Callable[[float], FieldBlock]:
+        space, block = self.space, self.block
+        pixels = space.synthesise(step[0].astype(np.float32)) if self.model.brightness.positive else None
+
+        def after(length: float) -> FieldBlock:
+            coefficients = block.coefficients + length * step
+            if pixels is not None:
+                straight = length * pixels
+                coefficients[0] += space.analyse(bent(straight, self.cache.ladder.measured) - straight)
+            return FieldBlock(self.model, block.prior, coefficients)
+
+        return after

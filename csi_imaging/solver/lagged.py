@@ -1,0 +1,90 @@
+"""The terms that a descent holds fixed, and how they follow it: the spectra, D̂ and the Occam term."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.errors import InputError
+from csi_imaging.free import forces, surcharge
+from csi_imaging.free.cross import CrossCovariance
+from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.forces import SpectrumGradient
+from csi_imaging.free.free_energy import FreeEnergy, Location
+from csi_imaging.free.measured_modes import rescaled_probes
+from csi_imaging.free.schemes import SCHEMES
+from csi_imaging.free.state import State
+from csi_imaging.model.hyperprior import SpectrumModel
+
+# D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
+# a false pedestal in.
+DAMPING = 0.5
+RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
+WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
+
+
+def with_next_spectra(curvature: Curvature, earlier: State, state: State) -> tuple[State, float]:
+    """And how far they were from rest, as an rms over the modes that pull at them.
+
+    `earlier` is the state before this iteration moved the fields.
+    """
+    model, settings = curvature.model, curvature.model.settings
+    scheme, squares, modes = SCHEMES[settings.scheme], 0.0, 0.0
+    # In the paper's force the unmeasured modes pull too, unless 𝒯 = 1.
+    unmeasured_pull = 0 if settings.corrections else abs(1 - settings.temperature)
+    for index in filter(model.is_learned, range(len(state.fields))):
+        gradient, own = _gradient(curvature, index, earlier, state), state.fields[index]
+        if gradient.cross is not None:
+            own = replace(own, cross_shift=gradient.cross.shift)
+            state = replace(state, applications=state.applications + gradient.cross.applications)
+        own = scheme.advance(gradient, own, state.rough)
+        if not settings.corrections:
+            _refuse_runaway(gradient.spectrum, own.log_power)
+        pulling = own.measured + unmeasured_pull * (model.bands.modes - own.measured)
+        squares, modes = squares + pulling @ scheme.distance(gradient, own) ** 2, modes + pulling.sum()
+        state = state.with_field(index, **vars(own))
+    state = replace(state, probes=rescaled_probes(curvature, state, earlier))
+    return state, float(np.sqrt(squares / max(modes, 1.0)))
+
+
+def _gradient(curvature: Curvature, index: int, earlier: State, state: State) -> SpectrumGradient:
+    settings, ring_sums = curvature.model.settings, curvature.model.bands.ring_sums
+    means = [each.fields[index].field - (0 if index else state.half_variance) for each in (state, earlier)]
+    gradient = forces.spectrum_gradient(curvature, index, state.fields[index], means[0])
+    if not settings.cross_modes:
+        return replace(gradient, earlier_power=ring_sums(means[1] ** 2))
+    covariance = settings.temperature * gradient.covariance
+    cross = CrossCovariance.of(curvature, index, means[0], covariance, settings.cross_modes)
+    now, before = (ring_sums(cross.field_power(mean)) for mean in means)
+    return replace(gradient, field_power=now, earlier_power=before, cross=cross)
+
+
+def _refuse_runaway(spectrum: SpectrumModel, log_power: Array) -> None:
+    wild = spectrum.lognormal and spectrum.variance(log_power) > WILD_VARIANCE
+    if wild or abs(log_power - spectrum.initial()).max() > RUNAWAY:
+        raise InputError(
+            "The spectrum runs away: with these settings the free energy has no minimum",
+            "Leave out --no-corrections, or bound the spectrum with --q above 0 and --alpha above 1",
+        )
+
+
+def with_lagging_terms(
+    energy: FreeEnergy, curvature: Curvature, here: Location, variance: Array, state: State
+) -> State:
+    """For a log-normal sky. `variance` is D̂ at temperature 1."""
+    settings, fields = curvature.model.settings, curvature.fields
+    targets = {"half_variance": forces.half_variance(fields, variance)}
+    if settings.epsilon:
+        targets["variance"] = settings.temperature * variance
+        state = state if len(state.variance) else replace(state, variance=targets["variance"])
+    if settings.corrections:
+        extra = surcharge.surcharge(energy.likelihood.unseen_share(here.sky), state.flux_error)
+        targets["occam"] = forces.occam_term(fields, state.measured_modes)
+        targets["occam"] += extra * state.measured_modes / here.fields.diffuse.sum()
+    damping = 1.0 if state.annealing else DAMPING
+    moved: dict[str, Any] = {
+        name: getattr(state, name) + damping * (target - getattr(state, name))
+        for name, target in targets.items()
+    }
+    return replace(state, **moved)
