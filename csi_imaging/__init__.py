@@ -26,7 +26,7 @@ _EXPORTS = {
     "Field": "model.sky",
     "check_adjoint": "linalg.adjoint",
     "Likelihood": "model.likelihood",
-    "Metric": "model.likelihood",
+    "Metric": "model.metric",
     "Misfit": "model.likelihood",
     "FlatSpace": "spaces.flat",
     "SphereSpace": "spaces.sphere",

@@ -8,7 +8,8 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.state import State
-from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
+from csi_imaging.model.likelihood import Likelihood, Misfit
+from csi_imaging.model.metric import Metric
 from csi_imaging.model.model import Model
 from csi_imaging.spaces.space import Space
 

@@ -15,7 +15,7 @@ from csi_imaging.free.state import State
 from csi_imaging.free.traces import probe_traces
 from csi_imaging.linalg.conjugate_gradient import Solution
 from csi_imaging.model.field_block import FIELDS
-from csi_imaging.model.likelihood import Metric
+from csi_imaging.model.metric import Metric
 from csi_imaging.model.model import Model, Stream
 
 PROBES = 2

@@ -7,7 +7,7 @@ from typing import Any
 
 from csi_imaging.arrays import Array
 from csi_imaging.linalg.deflation import Deflation
-from csi_imaging.model.likelihood import Metric
+from csi_imaging.model.metric import Metric
 
 
 @dataclass

@@ -16,8 +16,8 @@ from csi_imaging.linalg.small_matrices import times
 from csi_imaging.linalg.unseen_waves import UnseenWaveBlock
 from csi_imaging.model.block import Block, LinearBlock, Linearisation
 from csi_imaging.model.brightness import bent
-from csi_imaging.model.likelihood import Metric
 from csi_imaging.model.local_metric import LocalMetric, LocalPlanesMetric
+from csi_imaging.model.metric import Metric
 from csi_imaging.model.model import Model
 from csi_imaging.model.sky import factor_columns
 

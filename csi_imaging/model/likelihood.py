@@ -1,58 +1,13 @@
-"""All that the solver knows of the data: a likelihood of the sky, and its metric."""
+"""All that the solver knows of the data: a likelihood of the sky, or the sum of several."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csi_imaging.arrays import Array
-from csi_imaging.linalg.long_waves import LongWaves
-from csi_imaging.spaces.space import Space
-
-
-class Metric(ABC):
-    """The Fisher metric M of a likelihood at one sky.
-
-    If the sky has planes, the sensitivity may have them too. The response is then one for all planes,
-    one for each (planes, modes), or couples them (planes, planes, modes).
-    """
-
-    sensitivity: Array | float = 1.0
-    """a(x) of the local approximation M ≈ a F† diag(response) F a."""
-    occam_share: Array | float = 1.0
-    """d ln(s² M) / d ln(s²) for a uniform brightening, less what the energy already charges for.
-
-    It is 1 for noise that does not depend on the sky, and 0 for pure shot noise.
-    """
-
-    @abstractmethod
-    def apply(self, change: Array) -> Array:
-        """M times a change of the sky, in that array's precision. May run in several threads."""
-
-    @abstractmethod
-    def draw(self, rng: np.random.Generator) -> Array:
-        """A Gaussian image of covariance M."""
-
-    @abstractmethod
-    def response(self, space: Space) -> Array | float:
-        """The local approximation's factor for each coefficient of the space. Never negative."""
-
-    def between(self, pixels: Array) -> Array | None:
-        """M's exact entries between these flat indices, if cheap. They speed up bright, sharp skies."""
-        return None
-
-    def between_planes(self, pixels: Array, factors: Array) -> Array | None:
-        """`between`, for changes whose planes are in the ratios `factors` (planes, pixels)."""
-        return None
-
-    def unseen_waves(self) -> LongWaves | None:
-        """If M is exactly `sensitivity` × a convolution × `sensitivity`, and misses the largest scales."""
-        return None
-
-    def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:
-        """The sensitivity, response and Occam share, for a metric that must find them together."""
-        return self.sensitivity, self.response(space), self.occam_share
+from csi_imaging.arrays import Array, prefixed, unprefixed
+from csi_imaging.model.metric import JointMetric, Metric
 
 
 @dataclass(frozen=True)
@@ -133,6 +88,79 @@ class Likelihood(ABC):
         return self
 
     def __add__(self, other: "Likelihood") -> "Likelihood":
-        from csi_imaging.model.joint_likelihood import JointLikelihood
-
         return JointLikelihood((self, other))
+
+
+class JointLikelihood(Likelihood):
+    """The sum of independent likelihoods.
+
+    The solver scales the whole sum by the weight scale that it learns. `factors` undo that for the
+    parts whose noise is known.
+    """
+
+    def __init__(self, parts: Sequence[Likelihood], factors: Sequence[float] | None = None) -> None:
+        self.parts = tuple(parts)
+        self.factors = tuple(factors or [1.0] * len(parts))
+        self.noise_scale_is_free = any(part.noise_scale_is_free for part in parts)
+        self._metric: JointMetric | None = None
+
+    def __add__(self, other: Likelihood) -> Likelihood:
+        return JointLikelihood((*self.parts, other), (*self.factors, 1.0))
+
+    def energy(self, sky: Array) -> tuple[float, Array]:
+        value, gradient = 0.0, np.zeros_like(sky)
+        for part, factor in zip(self.parts, self.factors, strict=True):
+            part_value, part_gradient = part.energy(sky)
+            value += factor * part_value
+            gradient += factor * part_gradient
+        return value, gradient
+
+    def metric(self, sky: Array) -> Metric:
+        metrics = tuple(part.metric(sky) for part in self.parts)
+        # The solver keeps its noise draws for as long as it is given the same metric.
+        if self._metric is None or self._metric.parts != metrics:
+            self._metric = JointMetric(metrics, self.factors)
+        return self._metric
+
+    def misfit(self, sky: Array) -> Misfit:
+        """Of the parts that the weight scale is learned from, or else of all."""
+        misfits = [p.misfit(sky) for p in self.parts if p.noise_scale_is_free == self.noise_scale_is_free]
+        return Misfit(sum(m.chi2 for m in misfits), sum(m.count for m in misfits))
+
+    def level(self) -> float:
+        return max(part.level() for part in self.parts)
+
+    def unseen_share(self, sky: Array) -> float:
+        return min(part.unseen_share(sky) for part in self.parts)
+
+    def revised(self, fit: Fit) -> Likelihood:
+        parts, factors = [], []
+        for part, factor in zip(self.parts, self.factors, strict=True):
+            if self.noise_scale_is_free and not part.noise_scale_is_free:
+                factor = factor if abs(factor * fit.weight_scale - 1) < 0.03 else 1 / fit.weight_scale
+            parts.append(part.revised(_weighted(fit, factor)))
+            factors.append(factor)
+        unchanged = tuple(parts) == self.parts and tuple(factors) == self.factors
+        return self if unchanged else JointLikelihood(parts, factors)
+
+    def annealed(self, fit: Fit) -> Likelihood:
+        parts = tuple(p.annealed(_weighted(fit, f)) for p, f in zip(self.parts, self.factors, strict=True))
+        return self if parts == self.parts else JointLikelihood(parts, self.factors)
+
+    def error_modes(self, fit: Fit) -> list[Array]:
+        pairs = zip(self.parts, self.factors, strict=True)
+        return [f**0.5 * mode for part, f in pairs for mode in part.error_modes(_weighted(fit, f))]
+
+    def revision(self) -> dict[str, Array]:
+        arrays = {"factors": np.array(self.factors)}
+        for i, part in enumerate(self.parts):
+            arrays |= prefixed(f"{i}.", part.revision())
+        return arrays
+
+    def restored(self, revision: dict[str, Array]) -> Likelihood:
+        parts = [part.restored(unprefixed(f"{i}.", revision)) for i, part in enumerate(self.parts)]
+        return JointLikelihood(parts, revision["factors"].tolist())
+
+
+def _weighted(fit: Fit, factor: float) -> Fit:
+    return replace(fit, weight_scale=fit.weight_scale * factor)

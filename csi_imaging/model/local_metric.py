@@ -3,17 +3,10 @@
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.model.likelihood import Metric
+from csi_imaging.model.metric import Metric, as_matrix
 from csi_imaging.spaces.space import Space
 
 _TINY = np.finfo(float).tiny
-
-
-def as_matrix(response: Array | float, planes: int, modes: int) -> Array:
-    """(planes, planes, modes), from any form that `Metric.response` may have."""
-    if np.ndim(response) == 3:
-        return np.asarray(response)
-    return np.eye(planes)[..., None] * np.broadcast_to(response, (planes, modes))
 
 
 class LocalMetric:

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 from made_up import FIXTURES, ROOT
@@ -34,6 +35,9 @@ PUBLIC = {
     "Likelihood": [],
     "Metric": [],
     "Misfit": ["chi2", "count"],
+    "SkyModel": [],
+    "Field": ["name", "mean", "mean_std", "std"],
+    "check_adjoint": ["forward", "adjoint", "shape"],
 }
 
 
@@ -57,11 +61,16 @@ def test_imports_point_one_way():
         assert used & allowed.keys() <= allowed.get(path.relative_to(PACKAGE).parts[0], set()), path
 
 
+def test_no_folder_is_crowded():
+    sizes = Counter(path.parent for path in PACKAGE.rglob("*.py"))
+    assert [folder for folder, modules in sizes.items() if modules > 16] == []
+
+
 def test_the_solver_knows_no_astronomy_and_nothing_unpickles():
     for path in PACKAGE.rglob("*.py"):
         libraries = {name.split(".")[0] for name in imports_of(path)}
         assert "pickle" not in libraries, path
-        if path.parent.name == "free":
+        if path.parent.name in ("free", "linalg", "model", "search", "solver"):
             assert not libraries & {"astropy", "healpy", "finufft", "casacore"}, path
 
 

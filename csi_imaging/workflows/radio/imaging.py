@@ -20,8 +20,7 @@ from csi_imaging.instruments.interferometer.reweighting import NoiseModel
 from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
 from csi_imaging.io.radio.observations import Inputs, listed
 from csi_imaging.journal import note
-from csi_imaging.model.joint_likelihood import JointLikelihood
-from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.likelihood import JointLikelihood, Likelihood
 from csi_imaging.products.result import Cube, ImageSet, Result
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
