@@ -14,9 +14,9 @@ from csi_imaging.errors import InputError
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.io.atomic import replacing
 from csi_imaging.io.fits_images import write_image
-from csi_imaging.io.radio.ms_tables import casacore_tables
-from csi_imaging.io.radio.ms_writer import write_measurement_set
-from csi_imaging.io.radio.uvfits_writer import write_uvfits
+from csi_imaging.io.radio.ms.tables import casacore_tables
+from csi_imaging.io.radio.ms.writer import write_measurement_set
+from csi_imaging.io.radio.uvfits.writer import write_uvfits
 from csi_imaging.journal import note
 from csi_imaging.quantities import (
     PlaceLike,

@@ -15,8 +15,8 @@ from csi_imaging import InputError, image_visibilities
 from csi_imaging.data.directions import Direction
 from csi_imaging.data.radio.doppler import lsrk_factors
 from csi_imaging.instruments.interferometer.grid import Grid
-from csi_imaging.io.radio.ms_writer import write_measurement_set
-from csi_imaging.io.radio.uvfits_writer import write_uvfits
+from csi_imaging.io.radio.ms.writer import write_measurement_set
+from csi_imaging.io.radio.uvfits.writer import write_uvfits
 from csi_imaging.simulate.radio_observing import Schedule, observe
 from csi_imaging.workflows.radio.cube import waves
 

@@ -16,8 +16,8 @@ from csi_imaging.data.radio.visibilities import Chunk, Field, Selection, Telesco
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import is_fits
 from csi_imaging.io.radio.correlations import ONE_HAND, NoUsableData
-from csi_imaging.io.radio.measurement_set import MeasurementSet
-from csi_imaging.io.radio.uvfits import UvfitsFile
+from csi_imaging.io.radio.ms.reader import MeasurementSet
+from csi_imaging.io.radio.uvfits.reader import UvfitsFile
 from csi_imaging.io.radio.visibility_arrays import ArraySource, Visibilities
 from csi_imaging.journal import note, warn
 from csi_imaging.parallel.workers import ONE_THREAD, Workers

@@ -14,9 +14,9 @@ from csi_imaging.instruments.interferometer.beams.pointings import aims_of, form
 from csi_imaging.instruments.interferometer.beams.primary_beam import dish_width
 from csi_imaging.instruments.interferometer.planning.auto_grid import choose_grid
 from csi_imaging.io.radio.correlations import NoUsableData
-from csi_imaging.io.radio.measurement_set import MeasurementSet
+from csi_imaging.io.radio.ms.reader import MeasurementSet
 from csi_imaging.io.radio.observations import describe_dropped, read_observation
-from csi_imaging.io.radio.uvfits import UvfitsFile
+from csi_imaging.io.radio.uvfits.reader import UvfitsFile
 from csi_imaging.journal import recording
 from csi_imaging.quantities import format_angle
 

@@ -9,7 +9,7 @@ from astropy.io import fits
 from csi_imaging.data.radio.correlator import Correlated
 from csi_imaging.data.radio.visibilities import LIGHT
 from csi_imaging.io.radio.row_selection import iso_date
-from csi_imaging.io.radio.uvfits import MJD_ZERO
+from csi_imaging.io.radio.uvfits.reader import MJD_ZERO
 
 _MOST_SHORT_CODED = 255  # antennas that BASELINE = 256 a + b can number
 

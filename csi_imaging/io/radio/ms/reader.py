@@ -9,8 +9,8 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.data.radio.visibilities import Field, Reading, Selection, Window, row_spans
 from csi_imaging.errors import InputError
-from csi_imaging.io.radio import ms_tables
 from csi_imaging.io.radio.correlations import Correlations, add_stokes_i, parallel_hands
+from csi_imaging.io.radio.ms import tables as ms_tables
 from csi_imaging.io.radio.row_selection import RowFilter, find_ids, iso_date, listing, select_channels
 
 # ALMA's names for windows that repeat others' data as an average, or hold no visibilities.

@@ -9,9 +9,9 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.radio.visibilities import LIGHT, SUBARRAY_STEP, Reading, Selection, Window, row_spans
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import open_fits
-from csi_imaging.io.radio import uvfits_header
 from csi_imaging.io.radio.correlations import Correlations, add_stokes_i, parallel_hands
 from csi_imaging.io.radio.row_selection import RowFilter, find_ids, iso_date, select_channels
+from csi_imaging.io.radio.uvfits import header as uvfits_header
 
 MJD_ZERO = 2_400_000.5
 _DAY = 86_400.0

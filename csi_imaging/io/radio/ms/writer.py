@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from csi_imaging.data.radio.correlator import Correlated
-from csi_imaging.io.radio.ms_tables import casacore_tables
+from csi_imaging.io.radio.ms.tables import casacore_tables
 
 _RR, _LL, _TOPOCENTRIC = 5, 8, 5
 
