@@ -16,7 +16,7 @@ from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.gridding import grid_data
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, reweigh
 from csi_imaging.io.radio.observations import read_observation
-from csi_imaging.parallel.workers import workers_at
+from csi_imaging.parallel.scheduler import workers_at
 from csi_imaging.quantities import parse_angle
 
 T = TypeVar("T")

@@ -5,10 +5,13 @@ import copyreg
 import itertools
 import logging
 import re
+import socket
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
 
@@ -34,6 +37,15 @@ _QUEUED = 2  # Jobs for each worker's thread, so that none waits for the next.
 copyreg.pickle(Healpix_Base, lambda grid: (Healpix_Base, (grid.nside(), "RING")))
 
 
+@dataclass(frozen=True)
+class _Report:
+    """What a job said, and how it ended."""
+
+    journal: Journal
+    outcome: Any = None
+    error: Exception | None = None
+
+
 class Cluster:
     remote = True
 
@@ -48,10 +60,18 @@ class Cluster:
         return 1
 
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
+        for report in self._reports(cloudpickle.dumps(job), items):
+            repeat(report.journal)
+            if report.error is not None:
+                raise report.error
+            yield report.outcome
+
+    def _reports(self, job: bytes, items: Sequence[Item]) -> Iterator[_Report]:
+        """Jobs report their errors, so whatever is raised here is the cluster's."""
         running: deque[Future] = deque()
         try:
             # As a task's result, not as scattered data: the scheduler makes it anew if its worker dies.
-            shared = self._client.submit(bytes, cloudpickle.dumps(job), pure=False)
+            shared = self._client.submit(bytes, job, pure=False)
             for turn, item in enumerate(items):
                 places = self.places()
                 # Left alone, dask would keep every job on the worker that holds `shared`.
@@ -60,9 +80,9 @@ class Cluster:
                     self._client.submit(_work, shared, cloudpickle.dumps(item), pure=False, **where)
                 )
                 if len(running) > _QUEUED * len(places):
-                    yield _outcome(running.popleft())
+                    yield running.popleft().result()
             while running:
-                yield _outcome(running.popleft())
+                yield running.popleft().result()
         except KilledWorker:
             raise WorkersLost(
                 "One job killed each worker that took it, most likely for lack of memory",
@@ -86,17 +106,24 @@ class Cluster:
         )
 
 
-def _work(job: bytes, item: bytes) -> tuple[Any, Journal]:
-    function, argument = cloudpickle.loads(job), cloudpickle.loads(item)
+def _work(job: bytes, item: bytes) -> _Report:
     threadpool_limits(1, "blas")  # As in the caller's process, for the same sums.
     with recording() as journal:
-        return function(argument), journal
+        try:
+            return _Report(journal, outcome=cloudpickle.loads(job)(cloudpickle.loads(item)))
+        except Exception as error:
+            return _Report(journal, error=_portable(error))
 
 
-def _outcome(future: Future) -> Any:
-    outcome, journal = future.result()
-    repeat(journal)
-    return outcome
+def _portable(error: Exception) -> Exception:
+    """A copy loses the traceback, so that travels as a note. Some errors cannot be copied at all."""
+    trace = "".join(traceback.format_exception(error))
+    try:
+        copy: Exception = cloudpickle.loads(cloudpickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    copy.add_note(f"On the worker at {socket.gethostname()}:\n{trace}")
+    return copy
 
 
 @contextmanager

@@ -3,12 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
 from dataclasses import dataclass
-from importlib.util import find_spec
 from typing import Protocol, TypeVar
-
-from threadpoolctl import threadpool_limits
 
 from csi_imaging.errors import InputError
 
@@ -61,22 +57,3 @@ class Threads:
 
 
 ONE_THREAD = Threads()
-
-
-@contextmanager
-def workers_at(scheduler: str | None, threads: int) -> Iterator[Workers]:
-    """`scheduler` is the value of --scheduler. Only with one is dask imported."""
-    # BLAS threads only spin beside ours, and their sums depend on their number.
-    with threadpool_limits(1, "blas"):
-        if scheduler is None:
-            yield Threads(threads)
-            return
-        if find_spec("distributed") is None:
-            raise InputError(
-                "--scheduler needs dask.distributed, which is not installed",
-                "Install this package with its `cluster` extra, or pip install distributed",
-            )
-        from csi_imaging.parallel.cluster import connected
-
-        with connected(scheduler, threads) as cluster:
-            yield cluster

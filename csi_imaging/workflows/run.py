@@ -26,7 +26,8 @@ from csi_imaging.journal import note, recording, warn
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.model.points import PointSearch
 from csi_imaging.model.sky import SkyModel
-from csi_imaging.parallel.workers import ONE_THREAD, Workers, WorkersLost, workers_at
+from csi_imaging.parallel.scheduler import workers_at
+from csi_imaging.parallel.workers import ONE_THREAD, Workers, WorkersLost
 from csi_imaging.products.catalogue import positions_of
 from csi_imaging.products.destination import Destination
 from csi_imaging.products.findings import Record

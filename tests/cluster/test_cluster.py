@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from concurrent.futures import CancelledError
 
 import numpy as np
 import pytest
@@ -15,7 +16,8 @@ from made_up import FIXTURES, ROOT, cli
 import csi_imaging as csi
 from csi_imaging.data.radio import visibilities
 from csi_imaging.instruments.interferometer import array
-from csi_imaging.parallel import workers
+from csi_imaging.journal import recording, warn
+from csi_imaging.parallel.scheduler import workers_at
 
 distributed = pytest.importorskip("distributed")
 
@@ -135,7 +137,7 @@ def test_a_pass_survives_the_death_of_the_worker_that_holds_its_job(farm, tmp_pa
             os._exit(1)
         return number**2
 
-    with workers.workers_at(farm.address, 1) as cluster:
+    with workers_at(farm.address, 1) as cluster:
         assert list(cluster.map(square, range(12))) == [number**2 for number in range(12)]
     end(farm.workers.pop(int((tmp_path / "died").read_text())))
 
@@ -157,13 +159,31 @@ def test_a_workers_refusal_reaches_the_caller(farm):
     def refuse(_):
         raise csi.InputError("The cause", "The cure")
 
-    with pytest.raises(csi.InputError, match="The cause"), workers.workers_at(farm.address, 1) as cluster:
+    with pytest.raises(csi.InputError, match="The cause"), workers_at(farm.address, 1) as cluster:
         list(cluster.map(refuse, [0]))
+
+
+@pytest.mark.parametrize(
+    "error",
+    [OSError(28, "No space left on device"), ConnectionResetError("of a mount"), CancelledError("its own")],
+    ids=repr,
+)
+def test_a_jobs_own_error_is_not_blamed_on_the_scheduler(farm, error):
+    def fail(_):
+        warn("Said before the failure")
+        raise error
+
+    with workers_at(farm.address, 1) as cluster, recording() as journal:
+        with pytest.raises(type(error)) as caught:
+            list(cluster.map(fail, [0]))
+        assert list(cluster.map(abs, [-1])) == [1]
+    assert caught.value.args == error.args and "in fail" in caught.value.__notes__[0]
+    assert journal.warnings == ["Said before the failure"]
 
 
 def test_a_local_cluster_listens_on_loopback_alone_and_ends_with_the_run():
     psutil = pytest.importorskip("psutil")
-    with workers.workers_at("local", 1) as cluster:
+    with workers_at("local", 1) as cluster:
         (pid,) = cluster.map(lambda _: os.getpid(), [0])
         sockets = [*psutil.Process(pid).net_connections(), *psutil.Process().net_connections()]
     assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
