@@ -15,6 +15,7 @@ from astropy.coordinates import Angle, BaseCoordinateFrame, SkyCoord
 from astropy.time import Time
 
 from csi_imaging.errors import InputError
+from csi_imaging.units import unit_of
 
 QuantityLike: TypeAlias = str | u.Quantity
 RangeLike: TypeAlias = str | tuple[Any, Any] | u.Quantity
@@ -24,22 +25,8 @@ PlaceLike: TypeAlias = str | SkyCoord | tuple[Any, Any]
 
 NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _QUANTITY = re.compile(rf"\s*({NUMBER})\s*(.*?)\s*", re.DOTALL)
-_ALIASES = {
-    "asec": "arcsec",
-    "amin": "arcmin",
-    "masec": "mas",
-    "µas": "uas",
-    "μas": "uas",
-    "muas": "uas",
-    "degrees": "deg",
-    '"': "arcsec",
-    "″": "arcsec",
-    "'": "arcmin",
-    "′": "arcmin",
-    "°": "deg",
-}
-_WAVELENGTHS = re.compile(r"([kMG]?)(?:lambda|λ|l)")
-_PREFIXES = {"": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
+_WAVELENGTHS = re.compile(r"([kmg]?) ?(?:lambdas?|wavelengths?|λ|l)")
+_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 _MOST_IDS = 1_000_000  # A slip such as 0~99999999999 would otherwise fill the memory.
 
 
@@ -57,7 +44,7 @@ def _number_and_unit(value: Any, name: str, example: str) -> tuple[float, str]:
     match = _QUANTITY.fullmatch(str(value).replace("−", "-"))
     if not match or not math.isfinite(float(match[1])):
         raise _refusal(name, value, "is not a finite number", example)
-    return float(match[1]), _ALIASES.get(match[2], match[2])
+    return float(match[1]), match[2]
 
 
 def parse_quantity(value: QuantityLike | float, unit: str, name: str, example: str) -> float:
@@ -65,13 +52,11 @@ def parse_quantity(value: QuantityLike | float, unit: str, name: str, example: s
     number, given = _number_and_unit(value, name, example)
     if unit and not given:
         raise _refusal(name, value, "has no unit", example)
-    try:
-        if re.match(r"[^a-zA-Zµμ]", given):  # astropy would take the "000m" of "1 000m" as a factor
-            raise ValueError(given)
-        with warnings.catch_warnings(action="ignore"):
-            converted = number * float(u.Unit(given).to(unit))
-    except (ValueError, TypeError, ArithmeticError):
-        raise _refusal(name, value, "has a unit that does not fit", example) from None
+    # astropy would take the "000m" of "1 000m" as a factor.
+    typed = None if re.match(r"[\d.,+*/(-]", given) else unit_of(given) if given else u.one
+    if typed is None or not typed.is_equivalent(unit):
+        raise _refusal(name, value, "has a unit that does not fit", example)
+    converted = number * float(typed.to(unit))
     if not math.isfinite(converted):
         raise _refusal(name, value, "is too large", example)
     return converted
@@ -135,7 +120,7 @@ def parse_uv_length(value: QuantityLike, name: str) -> tuple[float, Literal["m",
     number, unit = _number_and_unit(value, name, example)
     if number < 0:
         raise _refusal(name, value, "is negative", example)
-    if wavelengths := _WAVELENGTHS.fullmatch(unit):
+    if wavelengths := _WAVELENGTHS.fullmatch(unit.lower()):
         return number * _PREFIXES[wavelengths[1]], "lambda"
     return parse_quantity(value, "m", name, example), "m"
 
@@ -228,8 +213,11 @@ def parse_degrees(value: Any, hours: bool) -> float:
     if isinstance(value, u.Quantity):
         return float(value.to_value(u.deg))
     text = str(value).strip().replace("−", "-")
+    text = text.lower() if text.isupper() else text  # In 22d30mS the capital is the south.
     if re.fullmatch(NUMBER, text):
         return float(text)
+    if re.fullmatch(rf"{NUMBER} ?[A-Za-z]{{3,}}", text) and "hour" not in text.lower():
+        return parse_quantity(text, "deg", "The coordinate", "83.633deg")
     text = re.sub(r"^([+-]?\d+)\.(\d\d)\.(\d\d(?:\.\d*)?)$", r"\1d\2m\3s", text)  # CASA's dd.mm.ss.s
     plain = re.fullmatch(r"[+-]?\d+[: ]+[\d.]+(?:[: ]+[\d.]+)?", text)
     try:

@@ -25,6 +25,44 @@ def test_an_angle_in_any_spelling(angle):
 
 
 @pytest.mark.parametrize(
+    ("text", "unit", "value"),
+    [
+        ("2gev", "keV", 2e6),
+        ("2 KEV", "eV", 2000),
+        ("100mev", "GeV", 0.1),
+        ("1meV", "eV", 1e-3),
+        ("0.08DEG", "deg", 0.08),
+        ("3 Arcminutes", "deg", 0.05),
+        ("12MAS", "arcsec", 0.012),
+        ("50ksec", "s", 5e4),
+        ("2 Hours", "s", 7200),
+        ("1.4ghz", "MHz", 1400),
+        ("150mhz", "MHz", 150),
+        ("3E11CM2S", "m2 s", 3e7),
+        ("3e11 cm^2 sec", "cm2 s", 3e11),
+        ("2 JY/BEAM", "mJy/beam", 2000),
+        ("5KM/S", "m/s", 5000),
+        ("3PX", "pix", 3),
+    ],
+)
+def test_units_in_any_case_and_spelling(text, unit, value):
+    assert q.parse_quantity(text, unit, "--flag", "") == pytest.approx(value)
+
+
+@pytest.mark.parametrize(("text", "unit"), [("2MJY", "Jy"), ("2mjy", "Jy"), ("2MS", "s")])
+def test_a_unit_whose_case_decides_is_not_guessed(text, unit):
+    with pytest.raises(InputError, match=text):
+        q.parse_quantity(text, unit, "--flag", "")
+
+
+def test_coordinates_and_baselines_in_any_case():
+    assert [q.parse_degrees(text, True) for text in ("5H30M", "82.5Deg", "22d30mS")] == pytest.approx(
+        [82.5, 82.5, -22.5]
+    )
+    assert q.parse_uv_range("5KLambda:2 mlambda") == (5e3, 2e6, "lambda")
+
+
+@pytest.mark.parametrize(
     "angle", ["0.05", 0.05, "3kg", "-1deg", "0deg", "nan deg", "1e999deg", "1 000mas", "1,5deg", ""]
 )
 def test_a_bad_angle_is_refused_with_an_example(angle):
