@@ -9,7 +9,7 @@ from csi_imaging.wording import count, with_error
 @click.command()
 @click.argument("name")
 @click.option("--circle", metavar="LON,LAT,RADIUS", help="In the image's frame, as in 83.633,22.014,0.5deg.")
-@click.option("--region", metavar="FILE.reg", help="A DS9 region file.")
+@click.option("--region", metavar="FILE.reg", help="Regions from DS9, CIAO or CASA.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def command(name: str, circle: str | None, region: str | None, as_json: bool) -> None:
     """Give the flux in a region of the result NAME. The error includes the correlations between pixels."""
@@ -28,5 +28,8 @@ def command(name: str, circle: str | None, region: str | None, as_json: bool) ->
         )
     flux = with_error(found.flux, found.flux_std, found.unit)
     say(f"{'Mean flux' if len(planes) > 1 else 'Flux'} {flux} in {count(found.pixels, 'pixel')}")
+    if found.background is not None:
+        background = with_error(found.background, None, found.unit)
+        say(f"A background of {background} was subtracted, scaled by area.")
     if found.is_upper_limit:
         say("The data cannot tell this from zero: quote it as an upper limit.")

@@ -41,7 +41,7 @@ def _figures(result: Reconstruction) -> dict[str, Any]:
         "reduced_chi2": history[-1].reduced_chi2 if history else None,
         "noise_scale": 1 / result.posterior.weight_scale,
         "point_sources": len(result.points),
-        "upper_limit_share": np.mean(result.upper_limit),
+        "upper_limit_share": np.nanmean(result.blanked(result.upper_limit)),
     }
 
 

@@ -12,6 +12,7 @@ from astropy.coordinates import SkyCoord
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry
 from csi_imaging.errors import InputError
+from csi_imaging.io.text.region_file import read_regions
 from csi_imaging.journal import recording, warn
 from csi_imaging.products.apertures import in_circle, in_regions
 from csi_imaging.products.findings import Reconstruction, results_of
@@ -38,6 +39,8 @@ class Measurement:
     plane_flux: tuple[float, ...]
     plane_flux_std: tuple[float, ...]
     warnings: tuple[str, ...]
+    background: float | None = None
+    """What was subtracted: the flux of the background regions, scaled to this area."""
 
 
 def measure(
@@ -46,7 +49,9 @@ def measure(
     circle: str | tuple[Any, ...] | None = None,
     region: str | os.PathLike[str] | None = None,
 ) -> Measurement:
-    """The flux of the pixels whose centres lie in a circle or a DS9 region.
+    """The flux of the pixels whose centres lie in a circle or in the regions of a file.
+
+    Regions marked as background are subtracted, scaled by area. Pixels that were not observed are left out.
 
     `result` is what a workflow returned, or the name that it was written under. `circle` is
     "LON,LAT,RADIUS" in the image's frame, those three as a tuple, or a SkyCoord and a radius.
@@ -58,7 +63,8 @@ def measure(
         if isinstance(result, Result | Cube):
             planes = results_of(result)
             source, converged = planes[0], result.converged
-            means, limits = np.array([p.model for p in planes]), np.array([p.upper_limit for p in planes])
+            means = np.array([plane.blanked(plane.model) for plane in planes])
+            limits = np.array([plane.upper_limit for plane in planes])
             deviations = np.stack([plane.posterior.deviations for plane in planes], axis=1)
         else:
             source = StoredResult(result)
@@ -66,26 +72,32 @@ def measure(
             deviations, converged = source.deviations, source.converged
         if source.geometry is None:
             raise InputError("This result has no sky coordinates", "Sum its pixels in its samples instead")
-        inside = _aperture(source.geometry, circle, region)
+        observed = np.isfinite(means).any(axis=0)
+        inside, off = _apertures(source.geometry, circle, region, observed)
 
-    areas = source.geometry.solid_angles()[inside]
-    weights = areas if source.unit.per_steradian else np.ones(len(areas))
-    fluxes = means[:, inside] @ weights
-    errors = np.sqrt(np.mean((deviations[:, :, inside] @ weights) ** 2, axis=0))
+    areas = source.geometry.solid_angles()
+    unit = areas if source.unit.per_steradian else np.ones(areas.shape)
+    subtracted = off * (areas[inside].sum() / areas[off].sum() if off.any() else 0.0)
+    used = inside | off
+    weights = (unit * (inside - subtracted))[used]
+    fluxes = means[:, used] @ weights
+    errors = np.sqrt(np.mean((deviations[:, :, used] @ weights) ** 2, axis=0))
     filled = np.isfinite(fluxes)  # A plane that no data fell into is blank.
     flux, flux_std = float(fluxes[filled].mean()), math.hypot(*errors[filled]) / int(filled.sum())
     faint = limits[filled][:, inside]
+    background = float(np.mean(means[filled][:, off] @ (unit * subtracted)[off])) if off.any() else None
     return Measurement(
         flux=flux,
         flux_std=flux_std,
         unit=source.unit.flux,
-        is_upper_limit=bool(faint.all() or (faint.any() and flux < _DETECTION * flux_std)),
-        pixels=len(areas),
-        solid_angle=float(areas.sum()),
+        is_upper_limit=bool(faint.all() or ((faint.any() or off.any()) and flux < _DETECTION * flux_std)),
+        pixels=int(inside.sum()),
+        solid_angle=float(areas[inside].sum()),
         converged=converged,
         plane_flux=tuple(fluxes.tolist()),
         plane_flux_std=tuple(errors.tolist()),
         warnings=tuple(journal.warnings),
+        background=background,
     )
 
 
@@ -100,13 +112,23 @@ def _parse_circle(circle: str | tuple[Any, ...], geometry: Geometry) -> tuple[Sk
     )
 
 
-def _aperture(geometry: Geometry, circle: Any, region: Any) -> Array:
-    if circle is not None:
-        inside = in_circle(geometry, *_parse_circle(circle, geometry))
-    else:
-        from csi_imaging.io.text.region_file import read_regions
+def _drawn(geometry: Geometry, path: Path) -> tuple[Array, Array | None]:
+    regions = read_regions(path)
+    sources, backgrounds = (
+        [each for each in regions if each.is_background == kind] for kind in (False, True)
+    )
+    if not sources:
+        warn(f"{path} holds only background regions, so their own flux is given.")
+    off = in_regions(geometry, backgrounds) if sources and backgrounds else None
+    return in_regions(geometry, sources or backgrounds), off
 
-        inside = in_regions(geometry, read_regions(Path(region)))
+
+def _apertures(geometry: Geometry, circle: Any, region: Any, observed: Array) -> tuple[Array, Array]:
+    """The observed pixels of the source, and those of the background."""
+    if circle is not None:
+        inside, off = in_circle(geometry, *_parse_circle(circle, geometry)), None
+    else:
+        inside, off = _drawn(geometry, Path(region))
     if not inside.any():
         frame = "its own frame" if geometry.frame is None else geometry.frame.name
         raise InputError(
@@ -115,4 +137,15 @@ def _aperture(geometry: Geometry, circle: Any, region: Any) -> Array:
         )
     if isinstance(geometry, FlatGeometry) and inside.sum() > inside[1:-1, 1:-1].sum():
         warn("The region reaches the edge of the image. Flux beyond the edge is not counted.")
-    return inside
+    if not observed[inside].any():
+        raise InputError("None of the region was observed", "Choose one where the image is not blank")
+    if not observed[inside].all():
+        missed = np.sum(~observed[inside])
+        warn(f"{missed:,} of the region's {inside.sum():,} pixels were not observed, and are left out.")
+    if off is None:
+        return inside & observed, np.zeros_like(inside)
+    if not (off := off & observed & ~inside).any():
+        raise InputError(
+            "The background regions hold no observed pixel outside the source", "Move or widen them"
+        )
+    return inside & observed, off

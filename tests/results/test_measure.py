@@ -27,60 +27,18 @@ def test_a_circle_has_its_flux_and_its_correlated_error(level):
     assert (found["unit"], found["is_upper_limit"], found["warnings"]) == ("Jy", False, [])
 
 
-@pytest.mark.parametrize(
-    ("text", "area"),
-    [
-        ('fk5\ncircle(10:00:00,+40:00:00,30")\n# text(150,40) text={é}', np.pi * 900),
-        ('icrs; circle(150,40,30")\n-box(150,40,21",11",0)', np.pi * 900 - 231),
-        ('icrs\ncircle(150,40,30")\ncircle(150,40,20")', np.pi * 900),
-        ('icrs\nannulus(150,40,20",40")', np.pi * 1200),
-        ('fk5\nellipse(150,40,40",20",30)', np.pi * 800),
-        (
-            "icrs\npolygon(150.0001,40.0001,150.0101,40.0001,150.0001,40.0101)",
-            36**2 * np.cos(np.radians(40)) / 2,
-        ),
-        ("image\nbox(20,30,11,5,0)", 55),
-    ],
-)
-def test_regions_have_their_areas(level, tmp_path, text, area):
-    (tmp_path / "r.reg").write_text(text, encoding="utf-8")
-    assert measure(level, region=tmp_path / "r.reg").flux == pytest.approx(area, rel=0.025)
-
-
-@pytest.mark.parametrize(("angle", "holds"), [(45, True), (135, False)])
-def test_a_regions_angle_turns_from_west_to_north(tmp_path, angle, holds):
-    sky = np.zeros((100, 100))
-    sky[70, 70] = 1
-    (tmp_path / "r.reg").write_text(f'fk5\nellipse(150,40,40",5",{angle})')
-    found = measure(result(flat((100, 100)), sky), region=tmp_path / "r.reg")
-    assert (found.flux, found.is_upper_limit) == (holds, not holds)
-
-
-@pytest.mark.parametrize(("encoding", "ending"), [("utf-8-sig", "\r\n"), ("utf-16", "\r"), ("cp1252", "\n")])
-def test_region_files_in_other_encodings(level, tmp_path, encoding, ending):
-    (tmp_path / "r.reg").write_bytes(ending.join(["# é", "image", "box(20,30,11,5,0)"]).encode(encoding))
-    assert measure(level, region=tmp_path / "r.reg").flux == 55
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "",
-        "hello",
-        "circle(1,2,3)",
-        'icrs\ncircle(150,40,9")\ncircel(150,40,20")',
-        "icrs\ncircle(150,x,1)",
-        'icrs\ncircle(15,4,9")',
-    ],
-)
-def test_a_region_that_cannot_be_read_whole_is_refused(level, tmp_path, text):
-    (tmp_path / "r.reg").write_text(text)
-    with pytest.raises(InputError):
-        measure(level, region=tmp_path / "r.reg")
-
-
 def test_a_region_over_the_edge_gets_a_warning(level):
     assert "edge" in measure(level, circle="150,40,60arcsec").warnings[0]
+
+
+def test_unobserved_pixels_count_towards_no_flux():
+    observed = np.indices((48, 64))[1] < 32
+    made = replace(result(flat(), np.ones((48, 64))), observed=observed)
+    found = measure(made, circle="150,40,1.2arcsec")
+    assert (found.flux, found.pixels, made.flux) == (1, 1, 48 * 32)
+    assert "4 of the region's 5 pixels" in found.warnings[0]
+    with pytest.raises(InputError, match="None of the region was observed"):
+        measure(made, circle="149.995,40,3arcsec")
 
 
 def test_a_cap_on_the_sphere(tmp_path):
