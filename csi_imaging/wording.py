@@ -43,6 +43,8 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         # The whole image's flux includes the prior's guess for the pixels that were not.
         observed = with_error(summary["observed_flux"], summary["observed_flux_std"], summary["flux_unit"])
         rows.insert(0, ("Flux where observed", observed))
+    if summary.get("alpha") is not None:
+        rows.append(("Spectral index", with_error(summary["alpha"], summary["alpha_std"])))
     if isinstance(summary["reduced_chi2"], int | float):
         rows.append(("Reduced χ²", f"{summary['reduced_chi2']:.4g}"))
     if isinstance(summary["noise_scale"], int | float) and summary["noise_scale"] != 1:

@@ -19,7 +19,8 @@ def command(name: str, circle: str | None, region: str | None, as_json: bool) ->
     with remarks_shown(quiet=True):
         found = measure(name, circle=circle, region=region)
     if as_json:
-        say_json(plain({"format_version": 1, **asdict(found)}))
+        given = {name: value for name, value in asdict(found).items() if value is not None}
+        say_json(plain({"format_version": 1, **given}))
         return
     planes = list(zip(found.plane_flux, found.plane_flux_std, strict=True))
     if len(planes) > 1:
@@ -28,6 +29,8 @@ def command(name: str, circle: str | None, region: str | None, as_json: bool) ->
         )
     flux = with_error(found.flux, found.flux_std, found.unit)
     say(f"{'Mean flux' if len(planes) > 1 else 'Flux'} {flux} in {count(found.pixels, 'pixel')}")
+    if found.alpha is not None:
+        say(f"Spectral index {with_error(found.alpha, found.alpha_std, '')}")
     if found.background is not None:
         background = with_error(found.background, None, found.unit)
         say(f"A background of {background} was subtracted, scaled by area.")

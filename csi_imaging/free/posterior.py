@@ -63,10 +63,12 @@ class PointSources:
 
 @dataclass(frozen=True)
 class FieldPosterior:
-    """A further field of the diffuse sky."""
+    """A further field. In a pixel with a point source it is the mean of both, weighted by their fluxes."""
 
     mean: Array
     std: Array
+    diffuse: Array
+    """`mean` without the point sources."""
     deviations: Array
     """The samples' departures from the mean. They go with the brightness's of the same index."""
     spectrum: Spectrum
@@ -101,8 +103,24 @@ class Posterior:
     history: tuple[Progress, ...]
     fields: Mapping[str, FieldPosterior] = field(default_factory=dict)
     """The sky model's, by name."""
+    significance: Array | None = None
+    """The sky over its error, both at the instrument's resolution."""
 
     def total(self, weights: Array | float = 1.0) -> tuple[float, float]:
         """The weighted sum of the sky's pixels and its error, with their correlations."""
         sums = (self.deviations * weights).reshape(len(self.deviations), -1).sum(axis=1, dtype=float)
         return float(np.sum(self.mean * weights)), float(np.sqrt(np.mean(sums**2)))
+
+
+def flux_weighted(
+    flux: Array, flux_deviations: Array, values: Array, deviations: Array
+) -> tuple[float, float]:
+    """A field's mean over some pixels, weighted by their fluxes, and its error with all correlations.
+
+    For a spectral index, that is the index of the summed flux.
+    """
+    mean = float(np.sum(flux * values) / flux.sum())
+    changes = [
+        np.sum(a * (values - mean) + flux * b) for a, b in zip(flux_deviations, deviations, strict=True)
+    ]
+    return mean, float(np.sqrt(np.mean(np.square(changes))) / abs(flux.sum()))

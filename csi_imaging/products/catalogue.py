@@ -64,4 +64,9 @@ def catalogue(points: PointSources | None, geometry: Geometry | None, unit: SkyU
     angle = "pixel" if geometry is None else "deg"
     flux = u.Unit(unit.flux, parse_strict="silent")
     units = [angle, angle, flux, flux, angle, angle]
+    if points is not None:
+        for name, values in points.values.items():
+            names += [name.upper(), f"{name.upper()}_ERR"]
+            columns += [values, np.sqrt(np.mean(points.value_deviations[name] ** 2, axis=0))]
+            units += ["", ""]
     return Table([np.asarray(column, float)[order] for column in columns], names=names, units=units)

@@ -13,7 +13,8 @@ from astropy.table import Table
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
-from csi_imaging.free.posterior import Posterior, Spectrum
+from csi_imaging.free.posterior import Posterior, Spectrum, flux_weighted
+from csi_imaging.model.spectral_index import ALPHA
 from csi_imaging.products.catalogue import catalogue
 from csi_imaging.wording import with_error
 
@@ -110,10 +111,24 @@ class Reconstruction(Images):
         """The point sources, brightest first."""
         return catalogue(self.posterior.points, self.geometry, self.unit)
 
+    @property
+    def _flux_weights(self) -> Array | float:
+        areas = self.geometry.solid_angles() if self.unit.per_steradian and self.geometry else 1.0
+        return areas * (1.0 if self.observed is None else self.observed)
+
     @cached_property
     def _total(self) -> tuple[float, float]:
-        areas = self.geometry.solid_angles() if self.unit.per_steradian and self.geometry else 1.0
-        return self.posterior.total(areas * (1.0 if self.observed is None else self.observed))
+        return self.posterior.total(self._flux_weights)
+
+    @cached_property
+    def total_index(self) -> tuple[float, float] | None:
+        """The spectral index of `flux` and its error, if one was fitted."""
+        if (index := self.posterior.fields.get(ALPHA)) is None:
+            return None
+        weights, posterior = self._flux_weights, self.posterior
+        return flux_weighted(
+            weights * posterior.mean, weights * posterior.deviations, index.mean, index.deviations
+        )
 
     @property
     def flux(self) -> float:

@@ -131,6 +131,9 @@ def _samples(results: list[Result], header: fits.Header) -> fits.HDUList:
     about = header_of({"BUNIT": (first.unit.pixel, ""), "CONVERGD": (header["CONVERGD"], "")})
     about.add_comment("Linearised departures from the mean. Errors of sums come from these.")
     hdus.append(fits.ImageHDU(compact(deviations), about, name="DEVIATIONS"))
+    for name, field in first.posterior.fields.items() if len(results) == 1 else ():
+        hdus.append(fits.ImageHDU(compact(field.mean), name=name.upper()))
+        hdus.append(fits.ImageHDU(compact(field.deviations), name=f"{name.upper()}_DEVIATIONS"))
     return hdus
 
 

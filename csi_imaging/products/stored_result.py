@@ -58,6 +58,14 @@ class StoredResult:
             self._check_same_run("samples", hdus[0].header.get("RUNID"))
             return np.array(hdus["DEVIATIONS"].data).reshape(-1, *self.model.planes.shape)
 
+    def field(self, name: str) -> tuple[Array, Array] | None:
+        """A further field's mean, with no pixel blank, and its deviations. None if it was not fitted."""
+        with open_fits(self.path("samples")) as hdus:
+            if name.upper() not in hdus:
+                return None
+            mean, deviations = (np.array(hdus[name.upper() + end].data) for end in ("", "_DEVIATIONS"))
+        return mean, deviations
+
     def _check_same_run(self, part: str, run_id: object) -> None:
         if run_id != self.model.header.get("RUNID"):
             raise InputError(

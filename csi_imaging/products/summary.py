@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from csi_imaging import __version__
+from csi_imaging.model.spectral_index import ALPHA
 from csi_imaging.products.destination import FORMAT_VERSION
 from csi_imaging.products.findings import Findings, Planes, Reconstruction, planes_of, results_of
 
@@ -41,6 +42,8 @@ def _figures(result: Reconstruction) -> dict[str, Any]:
         "reduced_chi2": history[-1].reduced_chi2 if history else None,
         "noise_scale": 1 / result.posterior.weight_scale,
         "point_sources": len(result.points),
+        "spectral_index": ALPHA in result.posterior.fields,
+        **dict(zip(("alpha", "alpha_std"), result.total_index or (), strict=False)),
         "upper_limit_share": np.nanmean(result.blanked(result.upper_limit)),
     }
 
@@ -64,6 +67,7 @@ def _cube_figures(results: list[Reconstruction]) -> dict[str, Any]:
         "iterations": sum(plane["iterations"] for plane in planes),
         "flux_std": math.hypot(*(plane["flux_std"] for plane in filled)) / len(filled),
         "flux_unit": results[0].unit.flux,
+        "spectral_index": any(plane["spectral_index"] for plane in planes),
         "point_sources": max(plane["point_sources"] for plane in planes),
         **{key: mean(key) for key in ("flux", "reduced_chi2", "noise_scale", "upper_limit_share")},
         "planes": planes,

@@ -1,5 +1,6 @@
 """One iteration: a state in, the next state out."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, replace
 
 import numpy as np
@@ -23,6 +24,9 @@ from csi_imaging.search.edits import searched, with_edit
 from csi_imaging.solver import annealing
 from csi_imaging.solver.descent import Descent, descend
 from csi_imaging.solver.lagged import with_lagging_terms, with_next_spectra
+
+Watch = Callable[[Likelihood, Fit, Sequence[Progress]], None]
+"""Sees each iteration's fit. It may raise an exception, if the residuals ask for another model."""
 
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
 # So few measured modes hardly hold a log-normal sky. Fitted to the end under a lagging Occam term, it
@@ -68,7 +72,9 @@ def first_state(model: Model, likelihood: Likelihood) -> State:
     return replace(with_points(state, points), weight_scale=scale, weight_goal=goal)
 
 
-def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) -> tuple[State, Likelihood]:
+def iterate(
+    model: Model, prober: Prober, likelihood: Likelihood, state: State, watch: Watch | None = None
+) -> tuple[State, Likelihood]:
     """Fit the unknowns, and count the measured modes meanwhile; then move all that the fit held fixed."""
     scale = state.weight_scale
     energy, before = free_energy_in(model, likelihood, state)
@@ -99,7 +105,6 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         goal = annealing.weight_goal(curvature, state, here, probing, misfit)
     anneals, measured = scale < goal / 2, following.measured_modes
     fit = Fit(here.sky, scale, measured, curvature.sky_covariance)
-    revised = likelihood.annealed(fit) if anneals else likelihood.revised(fit)
 
     change = max(_image_change(curvature, before.sky, here.sky), spectral_change / 10)
     total = float(here.fields.diffuse.sum() + following.point_flux.sum())
@@ -115,6 +120,9 @@ def iterate(model: Model, prober: Prober, likelihood: Likelihood, state: State) 
         points=len(following.point_flux),
         applications=applications,
     )
+    if watch is not None:
+        watch(likelihood, fit, (*state.history, progress))
+    revised = likelihood.annealed(fit) if anneals else likelihood.revised(fit)
     if (sources := edit()) is not None:
         following = with_edit(curvature, sources, following)
     steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and sources is None

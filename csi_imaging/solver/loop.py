@@ -18,7 +18,7 @@ from csi_imaging.model.sky import SkyModel
 from csi_imaging.parallel.cores import granted
 from csi_imaging.parallel.team import Team
 from csi_imaging.settings import Settings, threads_of
-from csi_imaging.solver.iteration import first_state, iterate
+from csi_imaging.solver.iteration import Watch, first_state, iterate
 from csi_imaging.solver.summary import summarise
 from csi_imaging.spaces.space import Space
 
@@ -36,6 +36,7 @@ def solve(
     checkpoint: Callable[[State], None] | None = None,
     guess: Spectrum | None = None,
     sample_map: Map | None = None,
+    watch: Watch | None = None,
 ) -> Posterior:
     """Infer a sky and the power spectrum of its field.
 
@@ -68,7 +69,7 @@ def solve(
                     0, log_power=np.log(_checked(spectrum, model.bands.wavenumber) / unit)
                 )
             while not state.converged and len(state.history) < settings.max_iterations:
-                state, likelihood = iterate(model, prober, likelihood, state)
+                state, likelihood = iterate(model, prober, likelihood, state, watch)
                 if checkpoint is not None:
                     checkpoint(state)
                 if progress is not None:

@@ -8,7 +8,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.forces import spectrum_gradient
 from csi_imaging.free.free_energy import free_energy_in
-from csi_imaging.free.posterior import FieldPosterior, PointSources, Posterior, Spectrum
+from csi_imaging.free.posterior import FieldPosterior, Posterior, Spectrum
 from csi_imaging.free.sampling import draw_residuals, spectral_draws
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import FieldState, State
@@ -18,9 +18,9 @@ from csi_imaging.model.hyperprior import VARIANCE_CAP
 from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.model import Model, Stream
 from csi_imaging.model.point_block import POINTS
-from csi_imaging.model.points import Points, point_image
 from csi_imaging.model.sky import named
-from csi_imaging.spaces.space import PointShape, Space
+from csi_imaging.solver.point_sources import catalogue_of, with_point_sources
+from csi_imaging.spaces.space import Space
 
 POOLING = 3.0  # pixels over which up to 16 samples correct the ladder's variance
 ENOUGH_SAMPLES = 100  # to do without pooling, and without its small bias
@@ -62,6 +62,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         field.name: FieldPosterior(
             mean=here.fields.values[i - 1],
             std=np.sqrt(variances[i]),
+            diffuse=here.fields.values[i - 1],
             deviations=residuals[i],
             spectrum=spectra[i],
         )
@@ -80,15 +81,27 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         deviations=model.brightness.slope(diffuse) * residuals[0],
         spectrum=spectra[0],
         fields=further,
-        points=None if model.search is None else _catalogue(model, points, steps),
+        points=None if model.search is None else catalogue_of(model, points, steps),
         likelihood=likelihood,
         weight_scale=state.weight_scale,
         converged=state.converged and converged,
         history=state.history,
     )
-    if model.search is None or not len(points):
-        return posterior
-    return _with_points(posterior, model.search.shape.pictured(), points, steps)
+    if model.search is not None and len(points):
+        posterior = with_point_sources(posterior, model.search.shape.pictured(), points, steps)
+    if further:
+        posterior = replace(posterior, significance=_significance(curvature, posterior))
+    return posterior
+
+
+def _significance(curvature: Curvature, posterior: Posterior) -> Array:
+    space, diagonal = curvature.model.space, curvature.fields.point_diagonal
+
+    def resolved(image: Array) -> Array:
+        return space.crop(space.blur(space.embed(image), float(np.sqrt(diagonal[0] / diagonal[1]))))
+
+    variance = np.mean([resolved(each.astype(float)) ** 2 for each in posterior.deviations], axis=0)
+    return np.divide(resolved(posterior.mean), np.sqrt(variance), np.zeros(space.shape), where=variance > 0)
 
 
 def _samples(
@@ -118,27 +131,6 @@ def _reported(model: Model, values: Array) -> tuple[Array, Array] | None:
     if model.sky is None or not values.size or (pair := model.sky.reported(named(model.sky, values))) is None:
         return None
     return pair[0], np.array([np.broadcast_to(pair[1][f.name], values.shape[1:]) for f in model.further])
-
-
-def _with_points(diffuse: Posterior, shape: PointShape, points: Points, steps: Array) -> Posterior:
-    """A pixel's two errors add in quadrature. Only the samples keep the correlation between them."""
-    sources, variance = point_image(shape, points, diffuse.mean.shape), np.zeros(diffuse.mean.shape)
-    for sample, deviation, step in zip(diffuse.samples, diffuse.deviations, steps, strict=True):
-        drawn = point_image(shape, points.moved(shape, step), sources.shape)
-        sample += drawn
-        deviation += drawn - sources
-        variance += (drawn - sources) ** 2 / len(steps)
-    spread, half_width = np.sqrt(variance), (diffuse.upper - diffuse.lower) / 2
-    widening = np.hypot(half_width, spread) - half_width
-    std = np.hypot(diffuse.std, spread)
-    return replace(
-        diffuse,
-        mean=diffuse.mean + sources,
-        std=std,
-        lower=diffuse.lower + (sources - widening).clip(0),
-        upper=diffuse.upper + sources + widening,
-        upper_limit=diffuse.upper_limit & (sources <= std),
-    )
 
 
 def _pooled_variance(space: Space, residuals: Array, predicted: Array, lognormal: bool) -> Array:
@@ -173,21 +165,4 @@ def _spectrum(curvature: Curvature, index: int, state: FieldState, mean: Array) 
         raw_covariance=spectrum.raw_covariance,
         modes=modes,
         measured_modes=np.minimum(state.measured, modes),
-    )
-
-
-def _catalogue(model: Model, points: Points, steps: Array) -> PointSources:
-    """Brightest first."""
-    order, placed = np.argsort(-points.flux), 1 + model.space.dimensions
-    points, steps = points[order], steps[:, order]
-    spread = np.sqrt(np.mean(steps**2, axis=0))
-    values = points.values if len(points) else np.zeros((len(model.further), 0))
-    return PointSources(
-        positions=points.positions,
-        position_std=spread[:, 1:placed],
-        flux=points.flux,
-        flux_std=points.flux * spread[:, 0],
-        flux_deviations=points.flux * steps[..., 0],
-        values={field.name: values[i] for i, field in enumerate(model.further)},
-        value_deviations={field.name: steps[..., placed + i] for i, field in enumerate(model.further)},
     )

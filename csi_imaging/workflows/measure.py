@@ -12,8 +12,10 @@ from astropy.coordinates import SkyCoord
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry
 from csi_imaging.errors import InputError
+from csi_imaging.free.posterior import flux_weighted
 from csi_imaging.io.text.region_file import read_regions
 from csi_imaging.journal import recording, warn
+from csi_imaging.model.spectral_index import ALPHA
 from csi_imaging.products.apertures import in_circle, in_regions
 from csi_imaging.products.findings import Reconstruction, results_of
 from csi_imaging.products.result import Cube, Result
@@ -41,6 +43,9 @@ class Measurement:
     warnings: tuple[str, ...]
     background: float | None = None
     """What was subtracted: the flux of the background regions, scaled to this area."""
+    alpha: float | None = None
+    alpha_std: float | None = None
+    """The spectral index of the flux, if one was fitted and the flux is detected."""
 
 
 def measure(
@@ -66,10 +71,13 @@ def measure(
             means = np.array([plane.blanked(plane.model) for plane in planes])
             limits = np.array([plane.upper_limit for plane in planes])
             deviations = np.stack([plane.posterior.deviations for plane in planes], axis=1)
+            fitted = source.posterior.fields.get(ALPHA) if len(planes) == 1 else None
+            index = None if fitted is None else (fitted.mean, fitted.deviations)
         else:
             source = StoredResult(result)
             means, limits = source.model.planes, source.image("limit").planes > 0
             deviations, converged = source.deviations, source.converged
+            index = source.field(ALPHA)
         if source.geometry is None:
             raise InputError("This result has no sky coordinates", "Sum its pixels in its samples instead")
         observed = np.isfinite(means).any(axis=0)
@@ -86,11 +94,17 @@ def measure(
     flux, flux_std = float(fluxes[filled].mean()), math.hypot(*errors[filled]) / int(filled.sum())
     faint = limits[filled][:, inside]
     background = float(np.mean(means[filled][:, off] @ (unit * subtracted)[off])) if off.any() else None
+    is_limit = bool(faint.all() or ((faint.any() or off.any()) and flux < _DETECTION * flux_std))
+    alpha = alpha_std = None
+    if index is not None and flux > _DETECTION * flux_std:
+        alpha, alpha_std = flux_weighted(
+            means[0, used] * weights, deviations[:, 0, used] * weights, index[0][used], index[1][:, used]
+        )
     return Measurement(
         flux=flux,
         flux_std=flux_std,
         unit=source.unit.flux,
-        is_upper_limit=bool(faint.all() or ((faint.any() or off.any()) and flux < _DETECTION * flux_std)),
+        is_upper_limit=is_limit,
         pixels=int(inside.sum()),
         solid_angle=float(areas[inside].sum()),
         converged=converged,
@@ -98,6 +112,8 @@ def measure(
         plane_flux_std=tuple(errors.tolist()),
         warnings=tuple(journal.warnings),
         background=background,
+        alpha=alpha,
+        alpha_std=alpha_std,
     )
 
 

@@ -34,9 +34,11 @@ from csi_imaging.products.findings import Record
 from csi_imaging.products.outputs import bytes_needed
 from csi_imaging.products.result import ImageSet, Result
 from csi_imaging.settings import PER_BAND, PerBand, Settings, threads_of
+from csi_imaging.solver.iteration import Watch
 from csi_imaging.solver.loop import solve
 from csi_imaging.spaces.space import PointShape, Space
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
+from csi_imaging.workflows.spectral_index import index_images
 
 _PIXELS_A_SOURCE = 4  # Each has three unknowns.
 # These enter a run's id always, in this order. Any other setting does so only when it is not at its
@@ -216,6 +218,7 @@ class Run:
         point_shape: PointShape | None,
         guess: Spectrum | None = None,
         sky_model: SkyModel | None = None,
+        watch: Watch | None = None,
     ) -> Posterior:
         """Once for a run, or once for each `part` of it."""
         self.check_room(int(np.prod(space.shape)))
@@ -233,6 +236,7 @@ class Run:
             progress=self._options.get("progress"),
             start=start,
             guess=guess,
+            watch=watch,
             sample_map=self.workers.map if self.workers.remote else None,
             checkpoint=(lambda state: checkpoint.offer(key, state.to_arrays)) if checkpoint else None,
         )
@@ -295,7 +299,7 @@ class Run:
             geometry=geometry,
             unit=unit,
             labels=labels or Labels(),
-            images=images or {},
+            images={**(images or {}), **index_images(posterior)},
             plots=tuple(plots),
             record=self._record(details, asdict(self.settings)),
         )
