@@ -14,9 +14,16 @@ _HEADINGS = ("Flux", "Negative flux", "Peak", "Residual rms", "Dynamic range", "
 @click.option("--truth", metavar="FILE", help="The true sky, for each image's error and our coverage.")
 @click.option("-o", "--output", metavar="NAME", help="Prefix of the figure and table.  [default: NAME]")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier comparison.")
+@click.option("--plots/--no-plots", default=None, help="Write the figure.  [default: on]")
 @click.option("--json", "as_json", is_flag=True, help="Print the table as JSON.")
 def command(
-    name: str, images: tuple[str, ...], truth: str | None, output: str | None, overwrite: bool, as_json: bool
+    name: str,
+    images: tuple[str, ...],
+    truth: str | None,
+    output: str | None,
+    overwrite: bool,
+    plots: bool | None,
+    as_json: bool,
 ) -> None:
     """Set the result NAME beside its data and other FITS images, on one grid, unit and beam."""
     from csi_imaging.quantities import format_angle
@@ -24,7 +31,9 @@ def command(
 
     with remarks_shown(quiet=True):
         comparison = compare(name, images, truth=truth)
-    paths = comparison.write(output or name.removesuffix("-model.fits"), overwrite=overwrite)
+    paths = comparison.write(
+        output or name.removesuffix("-model.fits"), overwrite=overwrite, plots=plots is not False
+    )
     record_written(paths)
     if as_json:
         say_json(comparison.summary)

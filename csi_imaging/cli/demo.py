@@ -4,13 +4,16 @@ import click
 
 from csi_imaging.cli.display import remarks_shown, say
 from csi_imaging.cli.execute import execute
-from csi_imaging.cli.options import output_options
+from csi_imaging.cli.options import PLOTS, output_options, with_options
 from csi_imaging.cli.radio import IMAGES
 
 
 @click.command(context_settings={"default_map": {"output": "demo"}})
 @output_options
-def command(output: str, overwrite: bool | None, quiet: bool | None, **options: Any) -> None:
+@with_options(PLOTS)
+def command(
+    output: str, overwrite: bool | None, quiet: bool | None, plots: bool | None, **options: Any
+) -> None:
     """Simulate a radio observation of a galaxy into the folder NAME-data, and image it."""
     from csi_imaging.products.destination import Destination
     from csi_imaging.products.outputs import parts_of
@@ -24,6 +27,6 @@ def command(output: str, overwrite: bool | None, quiet: bool | None, **options: 
         destination.admit(())
         observation, truth = simulate_demo(destination.path("data"), bool(overwrite))
     shared: dict[str, Any] = {"output": output, "overwrite": overwrite, "quiet": quiet, "resume": False}
-    result = execute(image_visibilities, observation, images=IMAGES, **GRID, **shared, **options)
+    result = execute(image_visibilities, observation, images=IMAGES, plots=plots, **GRID, **shared, **options)
     if not quiet:
         say(score(result, truth))

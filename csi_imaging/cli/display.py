@@ -124,8 +124,9 @@ def say_summary(summary: Mapping[str, Any], name: str) -> None:
         else:
             say(f"NOT converged after {effort}", fg="red", bold=True)
         rows = figure_rows(summary)
-    rows.append(("Written", f"{name}-{{{','.join(summary['files'])}}}"))
-    if "report.html" in summary["files"]:
-        rows[-1:] = [("Written", f"{name}-model.fits and {len(summary['files']) - 1} more")]
+    files = summary["files"]
+    listed = f"model.fits and {len(files) - 1} more" if "model.fits" in files else f"{{{','.join(files)}}}"
+    rows.append(("Written", f"{name}-{listed}"))
+    if "report.html" in files:
         rows.append(("Look at", f"{name}-overview.png or {name}-report.html"))
     say_table([(f"  {label}", text) for label, text in rows], heading=False)

@@ -30,6 +30,7 @@ def execute(
     output: str,
     overwrite: bool | None = False,
     quiet: bool | None = False,
+    plots: bool | None = None,
     **options: Any,
 ) -> Any:
     """Checks the outputs, runs the workflow on display, and writes its result. Exits if it did not converge.
@@ -44,7 +45,7 @@ def execute(
 
     solves = "resume" in options
     resume = bool(options.pop("resume", False))
-    destination = Destination(output, parts_of(images, solves), bool(overwrite), resume)
+    destination = Destination(output, parts_of(images, solves), bool(overwrite), resume, plots is not False)
     checkpoint = Checkpoint(destination.checkpoint, run_id="")
     options = given(options)
     result = None
@@ -55,7 +56,7 @@ def execute(
                     tolerance = options.get("tolerance", Settings().tolerance)
                     options["progress"] = shown.enter_context(progress_shown(tolerance))
                 result = workflow(*inputs, **options)
-            result.write(output, overwrite=destination.overwrite or resume)
+            result.write(output, overwrite=destination.overwrite or resume, plots=destination.plots)
             if solves:
                 checkpoint.discard()
     except AlreadyFinished:
@@ -68,8 +69,8 @@ def execute(
             stop.add_note("To go on, repeat the command with --resume.")
         raise
 
-    record_written(map(destination.path, destination.parts))
     summary = read_summary(output)
+    record_written(map(destination.path, summary["files"]))
     if not quiet:
         say_summary(summary, output)
     if not summary.get("converged", True):

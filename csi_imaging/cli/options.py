@@ -25,6 +25,9 @@ OUTPUT: tuple[Option, ...] = (
     ("--quiet", bool, "Print only warnings and errors."),
     ("--threads", int, "Threads to use. The result does not depend on it.  [default: all]"),
 )
+PLOTS: tuple[Option, ...] = (
+    ("--plots/--no-plots", bool, "Write the overview and the report.  [default: on]"),
+)
 RUN: tuple[Option, ...] = (
     ("--resume", bool, "Go on from the checkpoint, if there is one; leave a finished run alone."),
     ("--scheduler", "ADDRESS|local", "Spread the work over a dask cluster, or start one on this machine."),
@@ -84,4 +87,4 @@ def output_options(function: Command) -> Command:
 
 
 def reconstruction_options(function: Command) -> Command:
-    return _name(with_options(OUTPUT + RUN + SETTINGS)(function))
+    return _name(with_options(OUTPUT + PLOTS + RUN + SETTINGS)(function))

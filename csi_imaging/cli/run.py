@@ -48,7 +48,7 @@ def _key(target: Target, context: click.Context) -> str:
     from csi_imaging.products.destination import SUMMARY, path_of
     from csi_imaging.workflows.provenance import digest
 
-    idle = ("output", "overwrite", "quiet", "resume", "threads", "scheduler")
+    idle = ("output", "overwrite", "quiet", "plots", "resume", "threads", "scheduler")
     parameters = {name: value for name, value in sorted(context.params.items()) if name not in idle}
     compared = [path_of(context.params["name"], SUMMARY)] if "name" in context.params else []
     return digest(target.command_name, f"-o {context.params.get('output')}", parameters, compared)
@@ -67,7 +67,9 @@ def _carry_out(target: Target, ledger: _Ledger, overrides: dict[str, Any]) -> tu
         afresh = overrides.get("overwrite") or target.options.get("resume") is False
         context = target.context(**overrides, resume=not afresh)
         key = _key(target, context)
-        if not afresh and (entry := ledger.finished(key)):
+        wants_pictures = context.params.get("plots", False) is not False
+        entry = None if afresh else ledger.finished(key)
+        if entry and (not wants_pictures or any(file.endswith(".png") for file in entry[1])):
             return f"skipped, {entry[0]}", _flux(entry[1])
         status = "done"
         try:
@@ -96,9 +98,11 @@ def _carry_out(target: Target, ledger: _Ledger, overrides: dict[str, Any]) -> tu
 )
 @click.option("--overwrite", is_flag=True, help="Make every target again.")
 @click.option("--quiet", is_flag=True, help="Print only warnings, errors and the closing table.")
+@click.option("--no-plots", is_flag=True, help="Write no pictures for any target.")
 def command(recipe: Path, directory: Path | None, **flags: bool) -> None:
     """Carry out a recipe's targets in order. Finished ones are skipped, and a failure stops no other."""
     contents = read_recipe(recipe)
+    overrides = {flag.replace("_", "-"): True for flag, on in flags.items() if on}
     rows = []
     with chdir(directory or recipe.parent):
         targets = targets_of(contents, recipe)
@@ -107,7 +111,7 @@ def command(recipe: Path, directory: Path | None, **flags: bool) -> None:
             if not flags["quiet"]:
                 say(f"[{number}/{len(targets)}] {target.command_name} {target.name}", bold=True)
             began = time.monotonic()
-            status, outcome = _carry_out(target, ledger, {flag: True for flag, on in flags.items() if on})
+            status, outcome = _carry_out(target, ledger, overrides)
             rows.append(
                 (target.name, target.command_name, status, f"{time.monotonic() - began:.1f}", outcome)
             )

@@ -38,7 +38,12 @@ class Target:
 
 def flags_of(command: click.Command) -> dict[str, click.Option]:
     options = (parameter for parameter in command.params if isinstance(parameter, click.Option))
-    return {flag[2:]: option for option in options for flag in option.opts if flag.startswith("--")}
+    return {
+        flag[2:]: option
+        for option in options
+        for flag in (*option.opts, *option.secondary_opts)
+        if flag.startswith("--")
+    }
 
 
 def _listed(value: Any) -> list[Any]:
@@ -55,7 +60,8 @@ def _words(option: click.Option, key: str, value: Any) -> list[str]:
         wanted = "true or false, without quotes" if option.is_flag else "a number, text, or a list of them"
         raise InputError(f"The recipe's {key} cannot be {value!r}", f"Give {wanted}")
     if option.is_flag:
-        return [f"--{key}"] if value else option.secondary_opts[:1]
+        opposite = option.opts if f"--{key}" in option.secondary_opts else option.secondary_opts
+        return [f"--{key}"] if value else opposite[:1]
     items = [str(item) for item in _listed(value)]
     return [
         f"--{key}={item}"

@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Beam
 from csi_imaging.products.destination import Destination
-from csi_imaging.products.drawing.marks import Sheet
-from csi_imaging.products.drawing.png import paint, write_png
+from csi_imaging.products.pictures.maps import Map
 from csi_imaging.products.summary import plain
 
 PARTS = ("compare.png", "compare.pdf", "compare.json")
@@ -37,6 +37,21 @@ class Row:
     """The share of pixels whose truth lies between the 16th and 84th percentiles."""
 
 
+@dataclass(frozen=True)
+class Sheet:
+    """The figure, which is drawn only when it is written."""
+
+    heading: str
+    geometry: Geometry
+    maps: Sequence[Map]
+
+    def write(self, *paths: Path) -> None:
+        from csi_imaging.products.pictures.panels import write_sheet
+        from csi_imaging.products.pictures.projections import projection_of
+
+        write_sheet(self.maps, projection_of(self.geometry, self.geometry.shape), self.heading, paths)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
     rows: tuple[Row, ...]
@@ -57,15 +72,15 @@ class Comparison:
         }
         return plain({"format_version": 1, "images": [asdict(row) for row in self.rows], **facts})
 
-    def write(self, name: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
-        """Writes NAME-compare.png, .pdf and .json, and returns their paths."""
-        from csi_imaging.products.drawing.pdf import write_pdf
-
-        destination = Destination(os.fspath(name), PARTS, overwrite)
+    def write(
+        self, name: str | os.PathLike[str], *, overwrite: bool = False, plots: bool = True
+    ) -> list[Path]:
+        """Writes NAME-compare.json and, with `plots`, .png and .pdf. Returns their paths."""
+        destination = Destination(os.fspath(name), PARTS, overwrite, plots=plots)
         with destination.opened():
             destination.admit(self._inputs)
             with destination.writing() as folder:
-                write_png(paint(self._figure, zoom=3), folder / "compare.png")
-                write_pdf(self._figure, folder / "compare.pdf")
+                if plots:
+                    self._figure.write(folder / "compare.png", folder / "compare.pdf")
                 (folder / "compare.json").write_text(json.dumps(self.summary, indent=2) + "\n")
-        return [destination.path(part) for part in PARTS]
+        return [destination.path(part) for part in destination.written]

@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 """Of the summary and of the FITS files' layout."""
 SUMMARY = "summary.json"
 PICTURES = ("overview.png", "report.html")
+_PICTURE_FORMATS = (".png", ".pdf", ".html")
 POSTERIOR_PARTS = tuple(
     f"{part}.fits"
     for part in ("model", "std", "lower", "upper", "limit", "diffuse", "points", "spectrum", "samples")
@@ -52,6 +53,8 @@ class Destination:
     """The files' endings, such as "model.fits", in the order in which they are to appear."""
     overwrite: bool = False
     resume: bool = False
+    plots: bool = True
+    """If false, the pictures among the parts are not written. Their names stay the set's own."""
 
     def __post_init__(self) -> None:
         if not self.name or self.name.endswith(os.sep) or "\0" in self.name:
@@ -59,6 +62,10 @@ class Destination:
 
     def path(self, part: str) -> Path:
         return path_of(self.name, part)
+
+    @property
+    def written(self) -> tuple[str, ...]:
+        return tuple(part for part in self.parts if self.plots or not part.endswith(_PICTURE_FORMATS))
 
     @property
     def checkpoint(self) -> Path:
@@ -111,7 +118,10 @@ class Destination:
                 raise InputError(f"The outputs would lie inside the input {source}", "Choose another folder")
 
     def is_finished(self, run_id: str) -> bool:
-        return read_summary(self.name).get("run_id") == run_id and len(self._existing()) == len(self.parts)
+        """A run that wrote no pictures is not finished for one who asks for them."""
+        summary = read_summary(self.name)
+        parts = {*summary.get("files", self.written), *(set(PICTURES) & set(self.written))}
+        return summary.get("run_id") == run_id and all(os.path.lexists(self.path(part)) for part in parts)
 
     def check_room(self, needed: int) -> None:
         folder = self.path(SUMMARY).parent
@@ -134,7 +144,9 @@ class Destination:
             yield folder
             if SUMMARY in self.parts:
                 self._retire(inputs)
-            for part in self.parts:
+            for part in {*self.parts} - {*self.written}:
+                self.path(part).unlink(missing_ok=True)
+            for part in self.written:
                 (folder / part).replace(self.path(part))
 
     def _retire(self, inputs: Iterable[Path]) -> None:

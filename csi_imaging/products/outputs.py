@@ -3,7 +3,7 @@
 import json
 import shlex
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,8 @@ from csi_imaging.data.labels import Cards, Image
 from csi_imaging.io import fits_images
 from csi_imaging.io.fits_images import compact, header_of, printable
 from csi_imaging.products.destination import FORMAT_VERSION, PICTURES, POSTERIOR_PARTS, SUMMARY, Destination
-from csi_imaging.products.result import Result, Writable, planes_of, results_of, with_data
+from csi_imaging.products.findings import Findings, Reconstruction, planes_of, results_of, with_data
+from csi_imaging.products.summary import summarise
 
 Columns = dict[str, tuple[Array, str]]
 
@@ -28,42 +29,36 @@ def parts_of(images: Sequence[str], posterior: bool) -> tuple[str, ...]:
 
 def bytes_needed(pixels: int, samples: int) -> int:
     """Samples and deviations, a dozen images, and the pictures."""
-    return 4 * pixels * (2 * samples + 12) + 2_000_000
+    return 4 * pixels * (2 * samples + 12) + 5_000_000
 
 
-def write(outcome: Writable, name: str, overwrite: bool) -> list[Path]:
+def write(outcome: Findings, name: str, overwrite: bool, plots: bool = True) -> list[Path]:
     first, results = planes_of(outcome)[0], results_of(outcome)
-    destination = Destination(name, parts_of(list(first.images), bool(results)), overwrite)
+    destination = Destination(name, parts_of(list(first.images), bool(results)), overwrite, plots=plots)
     with destination.opened():
         destination.admit(first.record.inputs)
-        # A second thread compresses the overview while this one writes the rest.
-        with destination.writing(first.record.inputs) as folder, ThreadPoolExecutor(1) as beside:
-            summary = outcome.summary | {"files": destination.parts}
-            packing = _write_pictures(results, summary, Path(name).name, folder, beside) if results else None
+        with destination.writing(first.record.inputs) as folder:
+            summary = summarise(outcome) | {"files": destination.written}
             for part, hdus in _fits_files(outcome):
                 with (folder / f"{part}.fits").open("wb") as file:
                     hdus.writeto(file, output_verify="ignore")
+            if results and plots:
+                _write_pictures(results, summary, Path(name).name, folder)
             (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
-            if packing:
-                packing.result()
-    return [destination.path(part) for part in destination.parts]
+    return [destination.path(part) for part in destination.written]
 
 
 def _write_pictures(
-    results: list[Result], summary: dict[str, object], name: str, folder: Path, beside: Executor
-) -> Future[None]:
-    from csi_imaging.products.drawing.png import paint, write_png
-    from csi_imaging.products.overview import overview_of
-    from csi_imaging.products.report import write_report
+    results: list[Reconstruction], summary: dict[str, object], name: str, folder: Path
+) -> None:
+    from csi_imaging.products.gallery import write_pictures
     from csi_imaging.products.views import views_of
 
-    views = views_of(with_data(results), name)
-    packing = beside.submit(write_png, paint(overview_of(views, summary)), folder / "overview.png")
-    write_report(views, summary, folder / "report.html")
-    return packing
+    with ThreadPoolExecutor(1) as beside:
+        write_pictures(views_of(with_data(results), name), summary, folder, beside)
 
 
-def _run_header(outcome: Writable) -> fits.Header:
+def _run_header(outcome: Findings) -> fits.Header:
     last, results = planes_of(outcome)[-1], results_of(outcome)
     cards = {
         **fits_images.label_cards(last.labels),
@@ -85,25 +80,27 @@ def _run_header(outcome: Writable) -> fits.Header:
     return header
 
 
-def _posterior_images(result: Result) -> dict[str, Image]:
+def _posterior_images(result: Reconstruction) -> dict[str, Image]:
     unit = result.unit.pixel
     limits: Cards = {"LIMITS": ("-limit.fits", "where that file is 1, quote an upper limit")}
     return {
-        "model": Image(result.model, unit, "posterior mean sky", limits),
-        "std": Image(result.std, unit, "posterior standard deviation", limits),
-        "lower": Image(result.lower, unit, "16th percentile", limits),
-        "upper": Image(result.upper, unit, "84th percentile", limits),
+        "model": Image(result.blanked(result.model), unit, "posterior mean sky", limits),
+        "std": Image(result.blanked(result.std), unit, "posterior standard deviation", limits),
+        "lower": Image(result.blanked(result.lower), unit, "16th percentile", limits),
+        "upper": Image(result.blanked(result.upper), unit, "84th percentile", limits),
         "limit": Image(result.upper_limit, "", "1 where the sky is an upper limit"),
-        "diffuse": Image(result.diffuse, unit, "posterior mean sky without point sources", limits),
+        "diffuse": Image(
+            result.blanked(result.diffuse), unit, "posterior mean sky without point sources", limits
+        ),
     }
 
 
-def _fits_files(outcome: Writable) -> Iterator[tuple[str, fits.HDUList]]:
+def _fits_files(outcome: Findings) -> Iterator[tuple[str, fits.HDUList]]:
     planes, results = planes_of(outcome), results_of(outcome)
     geometry, labels = planes[0].geometry, [plane.labels for plane in planes]
     run = _run_header(outcome)
     on_sky = header_of(fits_images.geometry_cards(geometry)) + run
-    images = [{**(_posterior_images(p) if isinstance(p, Result) else {}), **p.images} for p in planes]
+    images = [{**(_posterior_images(p) if isinstance(p, Reconstruction) else {}), **p.images} for p in planes]
     for part, image in images[0].items():
         header = header_of({"CONTENT": (image.title, "")}) + on_sky
         header.extend(header_of(image.cards), update=True)
@@ -122,10 +119,10 @@ def _per_plane(arrays: list[Array], axis: int) -> Array:
     return arrays[0] if len(arrays) == 1 else np.stack(arrays, axis)
 
 
-def _samples(results: list[Result], header: fits.Header) -> fits.HDUList:
+def _samples(results: list[Reconstruction], header: fits.Header) -> fits.HDUList:
     first = results[0]
     bands = [result.labels.band for result in results if result.labels.band and len(results) > 1]
-    samples = _per_plane([result.samples for result in results], axis=1)
+    samples = _per_plane([result.blanked(result.samples) for result in results], axis=1)
     hdus = fits_images.stack_hdus(samples, "SAMPLE", first.geometry, first.unit.pixel, bands, header)
     deviations = _per_plane([result.posterior.deviations for result in results], axis=1)
     about = header_of({"BUNIT": (first.unit.pixel, ""), "CONVERGD": (header["CONVERGD"], "")})
@@ -138,7 +135,10 @@ def _samples(results: list[Result], header: fits.Header) -> fits.HDUList:
 
 
 def _table(
-    name: str, results: list[Result], columns_of: Callable[[Result], Columns], header: fits.Header
+    name: str,
+    results: list[Reconstruction],
+    columns_of: Callable[[Reconstruction], Columns],
+    header: fits.Header,
 ) -> fits.BinTableHDU:
     """A cube's tables follow each other, told apart by the column PLANE."""
     tables = [columns_of(result) for result in results]
@@ -154,7 +154,7 @@ def _table(
     return fits.BinTableHDU.from_columns(columns, header.copy(), name=name)
 
 
-def _point_columns(result: Result) -> Columns:
+def _point_columns(result: Reconstruction) -> Columns:
     return {
         name: (np.asarray(column), result.unit.flux if name.startswith("FLUX") else str(column.unit))
         for name, column in result.points.columns.items()
@@ -165,7 +165,7 @@ def _wavenumber_unit(geometry: Geometry | None) -> str:
     return "" if geometry is None or isinstance(geometry, HealpixGeometry) else "rad-1"
 
 
-def _spectrum_columns(result: Result) -> Columns:
+def _spectrum_columns(result: Reconstruction) -> Columns:
     spectrum = result.spectrum
     return {
         "K": (spectrum.wavenumber, _wavenumber_unit(result.geometry)),
@@ -177,7 +177,7 @@ def _spectrum_columns(result: Result) -> Columns:
     }
 
 
-def _spectrum(results: list[Result], header: fits.Header) -> fits.HDUList:
+def _spectrum(results: list[Reconstruction], header: fits.Header) -> fits.HDUList:
     table = _table("SPECTRUM", results, _spectrum_columns, header)
     field = "sky" if results[0].record.settings.get("sky") == "normal" else "ln(sky)"
     table.header["FIELD"] = (field, "whose power spectrum this is")

@@ -8,6 +8,7 @@ from csi_imaging.products.findings import Findings, Images, Planes, Reconstructi
 from csi_imaging.products.findings import planes_of as planes_of
 from csi_imaging.products.findings import results_of as results_of
 from csi_imaging.products.findings import with_data as with_data
+from csi_imaging.products.outputs import write
 from csi_imaging.products.summary import summarise
 
 
@@ -17,11 +18,11 @@ class Writable:
         """What NAME-summary.json holds."""
         return summarise(cast(Findings, self))
 
-    def write(self, name: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+    def write(
+        self, name: str | os.PathLike[str], *, overwrite: bool = False, plots: bool = True
+    ) -> list[Path]:
         """Writes NAME-model.fits and its fellows, all or none, and returns their paths."""
-        from csi_imaging.products.outputs import write
-
-        return write(cast(Any, self), os.fspath(name), overwrite)
+        return write(cast(Findings, self), os.fspath(name), overwrite, plots)
 
 
 class ImageSet(Images, Writable):

@@ -1,7 +1,7 @@
-"""The panels that show a result: drawn once, for both the overview and the report."""
+"""What the overview and the report show of a result. A further map or plot is added here."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,18 +10,15 @@ from astropy.coordinates import SkyCoord
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
 from csi_imaging.data.labels import Plot, Series
-from csi_imaging.products.drawing.colours import (
-    DEPTH,
-    GLOW,
+from csi_imaging.products.findings import Reconstruction
+from csi_imaging.products.pictures.maps import Map, binned
+from csi_imaging.products.pictures.scales import (
+    UNCERTAINTY,
     ColourScale,
     bright_scale,
     plain_scale,
     signed_scale,
 )
-from csi_imaging.products.drawing.marks import Panel
-from csi_imaging.products.drawing.panels import SQUARE, WIDE, Overlay, frame_for, image_panel, plot_panel
-from csi_imaging.products.drawing.projection import Projection, projection_of
-from csi_imaging.products.result import Result
 from csi_imaging.quantities import format_angle
 from csi_imaging.wording import count
 
@@ -33,30 +30,31 @@ _MOST_RINGS = 60  # More would hide the sky.
 class Views:
     title: str
     subtitle: str
-    lead: Result
+    lead: Reconstruction
     """The result, or a cube's brightest plane."""
-    maps: dict[str, Panel]
-    """Under "sky", "std", "significance" and the names of the instrument's images."""
-    spectrum: Panel
-    plots: tuple[Panel, ...]
+    maps: Mapping[str, Map | Plot]
+    """Under "sky", "std", "significance" and the names of the instrument's images. A 1-D sky has plots."""
+    spectrum: Plot
+    plots: tuple[Plot, ...]
+
+    @property
+    def at_a_glance(self) -> list[str]:
+        """The maps of the overview."""
+        data = [name for name in DATA_IMAGES if name in self.maps][:1]
+        return [name for name in (*data, "sky", "std", "residual", "significance") if name in self.maps]
 
 
-def views_of(results: list[Result], name: str) -> Views:
+def views_of(results: list[Reconstruction], name: str) -> Views:
     """A cube is shown by its mean over the planes."""
     lead = max(results, key=lambda result: abs(result.flux))
-    if lead.model.ndim == 1 and lead.geometry is None:
-        maps, frame = _curves(lead), WIDE
-    else:
-        projection = projection_of(lead.geometry, lead.model.shape)
-        maps, frame = _maps(results, lead, projection), frame_for(projection)
-    plots = [*_cube_plots(results), *lead.plots, *_convergence(lead)]
+    is_curve = lead.model.ndim == 1 and lead.geometry is None
     return Views(
         title=lead.labels.source.strip() or name,
         subtitle=" · ".join(filter(None, _facts(results))),
         lead=lead,
-        maps=maps,
-        spectrum=plot_panel(_spectrum(lead), frame),
-        plots=tuple(plot_panel(plot, SQUARE) for plot in plots),
+        maps=_curves(lead) if is_curve else _maps(results, lead),
+        spectrum=_spectrum(lead),
+        plots=(*_cube_plots(results), *lead.plots, *_convergence(lead)),
     )
 
 
@@ -74,7 +72,7 @@ def grid_facts(geometry: Geometry | None, shape: tuple[int, ...]) -> list[str]:
     return [f"{size} pixels of {pixel}", f"central pixel at {place} ({system})"]
 
 
-def _facts(results: list[Result]) -> list[str]:
+def _facts(results: list[Reconstruction]) -> list[str]:
     first, bands = results[0], [result.labels.band for result in results if result.labels.band]
     return [
         " ".join(dict.fromkeys([first.labels.telescope, first.labels.instrument])).strip(),
@@ -84,37 +82,36 @@ def _facts(results: list[Result]) -> list[str]:
     ]
 
 
-def _maps(results: list[Result], lead: Result, projection: Projection) -> dict[str, Panel]:
-    def mean(part: Callable[[Result], Array]) -> Array:
-        return projection.picture(sum(part(result) / len(results) for result in results))  # type: ignore[arg-type]
+def _maps(results: list[Reconstruction], lead: Reconstruction) -> dict[str, Map]:
+    def mean(part: Callable[[Reconstruction], Array]) -> Array:
+        return binned(sum(part(result) / len(results) for result in results), lead.geometry)  # type: ignore[arg-type]
 
-    sky, unit = mean(lambda result: result.model), lead.unit.pixel
-    std = np.sqrt(mean(lambda result: np.square(result.std, dtype=float)) / len(results))
+    sky, unit = mean(lambda result: result.blanked(result.model)), lead.unit.pixel
+    std = np.sqrt(mean(lambda result: np.square(result.blanked(result.std), dtype=float)) / len(results))
     limits = mean(lambda result: result.upper_limit) > 0.999
     with np.errstate(all="ignore"):
         significance = sky / std
     if lead.record.settings.get("sky") == "normal":
-        scales = [plain_scale(sky, GLOW), plain_scale(std, DEPTH), signed_scale(significance)]
+        scales = [plain_scale(sky), plain_scale(std, UNCERTAINTY), signed_scale(significance)]
     else:
         # Point sources would leave no colours for the rest.
-        diffuse = bright_scale(mean(lambda result: result.diffuse))
-        scales = [diffuse, bright_scale(_without_peaks(std, sky > diffuse.high), DEPTH)]
-        scales.append(ColourScale(0, max(plain_scale(significance, DEPTH).high, 3), DEPTH))
-    greyed = Overlay(muted=limits, remark="grey: upper limits" if limits.any() else "")
+        diffuse = bright_scale(mean(lambda result: result.blanked(result.diffuse)))
+        scales = [diffuse, bright_scale(_without_peaks(std, sky > diffuse.high), UNCERTAINTY)]
+        scales.append(ColourScale(0, max(plain_scale(significance, UNCERTAINTY).high, 3), UNCERTAINTY))
+    rings, marked = _rings(lead)
+    greyed = "grey: upper limits" if limits.any() else ""
     maps = {
-        "sky": image_panel("Sky", sky, unit, scales[0], projection, _rings(lead, projection)),
-        "std": image_panel("Uncertainty", std, unit, scales[1], projection, Overlay(remark="1σ")),
-        "significance": image_panel(
-            "Signal to noise", significance, "sky / σ", scales[2], projection, greyed
-        ),
+        "sky": Map("Sky", sky, unit, scales[0], marked or "posterior mean", rings=rings),
+        "std": Map("Uncertainty", std, unit, scales[1], "1σ"),
+        "significance": Map("Signal to noise", significance, "sky / σ", scales[2], greyed, opacity=~limits),
     }
     for name, image in lead.images.items():
         if not image.on_show:
             continue
         picture = mean(lambda result: result.images[name].data)  # noqa: B023 (called at once)
-        beam = Overlay(beam=lead.labels.beam if image.unit == "Jy/beam" else None)
+        beam = lead.labels.beam if image.unit == "Jy/beam" else None
         title = image.title[:1].upper() + image.title[1:]
-        maps[name] = image_panel(title, picture, image.unit, _scale_for(name, picture), projection, beam)
+        maps[name] = Map(title, picture, image.unit, _scale_for(name, picture), beam=beam)
     return maps
 
 
@@ -125,30 +122,28 @@ def _without_peaks(values: Array, peaks: Array) -> Array:
 def _scale_for(name: str, picture: Array) -> ColourScale:
     if name == "residual":
         return signed_scale(picture)
-    return plain_scale(picture, GLOW) if name in ("dirty", "data") else bright_scale(picture)
+    return plain_scale(picture) if name in ("dirty", "data") else bright_scale(picture)
 
 
-def _rings(result: Result, projection: Projection) -> Overlay:
+def _rings(result: Reconstruction) -> tuple[SkyCoord | None, str]:
     points = result.points[:_MOST_RINGS]
-    if not len(points) or projection.locate is None:
-        return Overlay(remark="posterior mean")
+    if not len(points) or result.geometry is None:
+        return None, ""
     places = SkyCoord(*(np.asarray(points[name]) for name in points.colnames[:2]), unit="deg")
     which = "brightest " if len(result.points) > _MOST_RINGS else ""
-    return Overlay(
-        rings=projection.locate(places), remark=f"rings: {count(len(points), f'{which}point source')}"
-    )
+    return places, f"rings: {count(len(points), f'{which}point source')}"
 
 
-def _curves(result: Result) -> dict[str, Panel]:
+def _curves(result: Reconstruction) -> dict[str, Plot]:
     x = np.arange(len(result.model))
     plots = {"sky": Plot("Sky", "Pixel", result.unit.pixel, (Series("", x, result.model, result.std, True),))}
     plots["std"] = Plot("Uncertainty", "Pixel", result.unit.pixel, (Series("", x, result.std, line=True),))
     for name, image in result.images.items():
         plots[name] = Plot(image.title, "Pixel", image.unit, (Series("", x, image.data),))
-    return {name: plot_panel(plot, WIDE) for name, plot in plots.items()}
+    return plots
 
 
-def _spectrum(result: Result) -> Plot:
+def _spectrum(result: Reconstruction) -> Plot:
     spectrum, geometry = result.spectrum, result.geometry
     k, power = spectrum.wavenumber, spectrum.power
     measured = spectrum.measured_modes >= 1
@@ -162,7 +157,7 @@ def _spectrum(result: Result) -> Plot:
     return Plot(f"Power spectrum of {field}", x_label, "Power", series, log_x=True, log_y=True)
 
 
-def _cube_plots(results: list[Result]) -> list[Plot]:
+def _cube_plots(results: list[Reconstruction]) -> list[Plot]:
     rows = [(r.labels.band.frequency / 1e9, r.flux, r.flux_std) for r in results if r.labels.band]
     if len(rows) < 2:
         return []
@@ -170,7 +165,7 @@ def _cube_plots(results: list[Result]) -> list[Plot]:
     return [Plot("Flux of each plane", "Frequency (GHz)", f"Flux ({results[0].unit.flux})", (series,))]
 
 
-def _convergence(result: Result) -> list[Plot]:
+def _convergence(result: Reconstruction) -> list[Plot]:
     history = result.posterior.history
     steps = np.array([step.iteration for step in history])
     series = [Series("change", steps, np.array([step.change for step in history]), line=True)]

@@ -21,20 +21,17 @@ from csi_imaging.products.common_ground import (
     regridded,
     smoothed,
 )
-from csi_imaging.products.comparison import Comparison, Row
+from csi_imaging.products.comparison import Comparison, Row, Sheet
 from csi_imaging.products.destination import read_summary
-from csi_imaging.products.drawing.colours import (
-    DEPTH,
-    GLOW,
+from csi_imaging.products.pictures.maps import Map, binned
+from csi_imaging.products.pictures.scales import (
+    BRIGHTNESS,
+    UNCERTAINTY,
     ColourScale,
-    Palette,
     bright_scale,
     plain_scale,
     signed_scale,
 )
-from csi_imaging.products.drawing.marks import Sheet, one_line
-from csi_imaging.products.drawing.panels import Exhibit, printed_sheet
-from csi_imaging.products.drawing.projection import projection_of
 from csi_imaging.products.stored_result import StoredResult
 from csi_imaging.products.views import DATA_IMAGES, grid_facts
 
@@ -208,36 +205,32 @@ def _data_row(data: StoredImage) -> Row:
 
 def _figure(ground: _Ground, data: StoredImage | None, ours: _Entry, theirs: list[_Entry]) -> Sheet:
     """The data, every sky on one colour scale, our model and its errors, then the differences."""
-    projection = projection_of(ground.geometry, ground.geometry.shape)
-    stored, unit = ground.result, ground.shown_unit
+    stored, geometry, unit, beam = ground.result, ground.geometry, ground.shown_unit, ground.beam
+    # The diffuse sky sets the scales: point sources ring, and would leave no colours for the rest.
+    diffuse, model, std = (binned(stored.image(part).data, geometry) for part in ("diffuse", "model", "std"))
 
-    diffuse = stored.image("diffuse").data  # Point sources ring, and would leave no colours for the rest.
+    def scale_of(values: Array, colour_map: str = BRIGHTNESS) -> ColourScale:
+        return (bright_scale if np.nanmin(diffuse) >= 0 else plain_scale)(values, colour_map)
 
-    def scale_of(values: Array, palette: Palette = GLOW) -> ColourScale:
-        picture = projection.picture(values)
-        return (bright_scale if np.nanmin(diffuse) >= 0 else plain_scale)(picture, palette)
-
-    def shown(entry: _Entry) -> Array:
-        return entry.at_beam * ground.shown_factor
-
-    shared, std = scale_of(shown(ours) if ground.beam else diffuse), stored.image("std").data
+    mine, *others = (binned(entry.at_beam * ground.shown_factor, geometry) for entry in (ours, *theirs))
+    shared = scale_of(mine if beam else diffuse)
     # A scale that began at zero would hide the other imagers' negative bowls.
-    shared = replace(shared, low=min([shared.low, *(float(np.nanquantile(shown(e), 0.01)) for e in theirs)]))
+    shared = replace(shared, low=min([shared.low, *(float(np.nanquantile(other, 0.01)) for other in others)]))
     makers = [entry.maker for entry in theirs]
-    theirs = [replace(e, name=e.maker) if e.maker and makers.count(e.maker) == 1 else e for e in theirs]
-    exhibits = [Exhibit(entry.name, shown(entry), unit, shared, ground.beam) for entry in theirs]
+    names = [
+        entry.maker if entry.maker and makers.count(entry.maker) == 1 else entry.name for entry in theirs
+    ]
+    maps = [Map(name, other, unit, shared, beam=beam) for name, other in zip(names, others, strict=True)]
     if data:
-        scale = plain_scale(data.data, GLOW) if np.nanmin(data.data) < 0 else scale_of(data.data)
-        exhibits.insert(0, Exhibit(_title(data), data.data, data.unit, scale, data.beam))
-    if ground.beam:
-        exhibits.append(Exhibit(f"{_OURS}, same beam", shown(ours), unit, shared, ground.beam))
-    exhibits.append(Exhibit(f"{_OURS}, posterior mean", ours.own, stored.unit.pixel, scale_of(diffuse)))
-    exhibits.append(Exhibit("Its uncertainty, 1σ", std, stored.unit.pixel, scale_of(std, DEPTH)))
-    for entry in theirs:
-        difference = shown(entry) - shown(ours)
-        exhibits.append(
-            Exhibit(f"{entry.name} − {_OURS}", difference, unit, signed_scale(difference), ground.beam)
-        )
+        values = binned(data.data, geometry)
+        scale = plain_scale(values) if np.nanmin(data.data) < 0 else scale_of(values)
+        maps.insert(0, Map(_title(data), values, data.unit, scale, beam=data.beam))
+    if beam:
+        maps.append(Map(f"{_OURS}, same beam", mine, unit, shared, beam=beam))
+    maps.append(Map(f"{_OURS}, posterior mean", model, stored.unit.pixel, scale_of(diffuse)))
+    maps.append(Map("Its uncertainty, 1σ", std, stored.unit.pixel, scale_of(std, UNCERTAINTY)))
+    for name, other in zip(names, others, strict=True):
+        maps.append(Map(f"{name} − {_OURS}", other - mine, unit, signed_scale(other - mine), beam=beam))
     source = read_summary(stored.name).get("source") or stored.model.header.get("OBJECT", "")
-    facts = [one_line(str(source).strip(), 30), *grid_facts(ground.geometry, ground.geometry.shape)]
-    return printed_sheet(exhibits, projection, " · ".join(filter(None, facts)))
+    facts = [str(source).strip()[:30], *grid_facts(geometry, geometry.shape)]
+    return Sheet(" · ".join(filter(None, facts)), geometry, maps)

@@ -84,8 +84,8 @@ def test_the_solver_knows_no_astronomy_and_nothing_unpickles():
 )
 def test_a_plain_run_waits_for_no_slow_import(words, tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "csi_imaging", *words, "--max-iterations", "1"]
-    done = subprocess.run([*command, "-o", tmp_path / "a"], capture_output=True, text=True)
-    assert done.returncode == 3 and "PIL" in done.stderr
+    done = subprocess.run([*command, "--no-plots", "-o", tmp_path / "a"], capture_output=True, text=True)
+    assert done.returncode == 3 and "numpy" in done.stderr
     slow = r"\| +(matplotlib|healpy|distributed|scipy\.(?:fft|interpolate|linalg|ndimage|sparse|special))\b"
     assert set(re.findall(slow, done.stderr)) == set()
 

@@ -162,10 +162,10 @@ def test_a_full_disk_leaves_the_earlier_result_whole(tmp_path, monkeypatch):
     result(flat()).write(tmp_path / "a")
     before = contents(tmp_path)
 
-    def full(*_):
+    def full(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr("csi_imaging.products.report.write_report", full)
+    monkeypatch.setattr("csi_imaging.products.gallery.write_report", full)
     with pytest.raises(InputError, match="No space left"):
         result(flat(), np.ones((48, 64))).write(tmp_path / "a", overwrite=True)
     assert contents(tmp_path) == before and len(list(tmp_path.iterdir())) == len(before)
