@@ -25,6 +25,17 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
     return work[range(size), range(size)], vectors
 
 
+def cholesky(matrices: Array) -> Array:
+    """Lower triangular roots of matrices that may be singular."""
+    rest, roots = matrices.astype(float), np.zeros(matrices.shape)
+    round_off = 1e-12 * np.trace(matrices)
+    for i in range(len(rest)):
+        pivot = np.where(rest[i, i] > round_off, rest[i, i], np.inf)
+        roots[i:, i] = column = rest[i:, i] / np.sqrt(pivot)
+        rest[i:, i:] -= column[:, None] * column
+    return roots
+
+
 def times(matrices: Array, vectors: Array) -> Array:
     """`vectors` is (n, modes), or has more axes in place of the modes."""
     product = matrices[:, 0] * vectors[0]

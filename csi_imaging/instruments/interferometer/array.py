@@ -14,6 +14,7 @@ from csi_imaging.data.radio.visibilities import Chunk, Field, Telescope
 from csi_imaging.instruments.interferometer.fourier import ACCURACY, Fourier
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.samples import Samples, samples_of
+from csi_imaging.instruments.interferometer.wideband.nodes import FrequencyNodes
 from csi_imaging.parallel.workers import ONE_THREAD, Outcome, Workers
 
 # A job takes this many visibilities, or two for each pixel, so that the FFTs that it needs never
@@ -28,7 +29,7 @@ class Pointing:
     fields: frozenset[tuple[Field, Telescope]]
     region: tuple[slice, slice]
     beam: Array | None = None
-    """Over the region."""
+    """Over the region. For a wide band, at each node."""
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -37,11 +38,11 @@ class Pointing:
 
     def seen(self, sky: Array) -> Array:
         """The apparent sky, in the sky's precision."""
-        return self._attenuated(sky[self.region])
+        return self._attenuated(sky[..., *self.region])
 
     def add_to(self, image: Array, apparent: Array) -> None:
         """The adjoint of `seen`."""
-        image[self.region] += self._attenuated(apparent)
+        image[..., *self.region] += self._attenuated(apparent)
 
     def _attenuated(self, patch: Array) -> Array:
         return patch if self.beam is None else patch * self.beam
@@ -69,6 +70,8 @@ class Interferometer:
     grid: Grid
     pointings: tuple[Pointing, ...]
     workers: Workers = ONE_THREAD
+    nodes: FrequencyNodes | None = None
+    """With them, a sky has a plane for each."""
 
     @classmethod
     def without_beam(cls, observation: Observation, grid: Grid) -> "Interferometer":
@@ -123,13 +126,42 @@ class Interferometer:
         scale = self.grid.scale
         return Fourier(part.shape, scale, (-x * scale, y * scale), w_term, accuracy)
 
+    @property
+    def sky_shape(self) -> tuple[int, ...]:
+        return self.grid.shape if self.nodes is None else (len(self.nodes), *self.grid.shape)
+
+    def band_mean(self, sky: Array) -> Array:
+        """Under the data's weights."""
+        return sky if self.nodes is None else np.tensordot(self.nodes.weights, sky, 1)
+
     def predict(self, batch: Batch, sky: Array, w_term: bool, accuracy: float = ACCURACY) -> Array:
-        apparent = self.pointings[batch.pointing].seen(sky)
-        return self.fourier(batch.pointing, w_term, accuracy).predict(batch.samples.uvw, apparent)
+        apparent, uvw = self.pointings[batch.pointing].seen(sky), batch.samples.uvw
+        fourier = self.fourier(batch.pointing, w_term, accuracy)
+        if self.nodes is None:
+            return fourier.predict(uvw, apparent)
+        values = np.zeros(len(batch.samples), complex)
+        for share, plane in zip(batch.samples.by_channel(self.nodes.shares), apparent, strict=True):
+            values += share * fourier.predict(uvw, plane)
+        return values
+
+    def apparent_image(self, batch: Batch, values: Array, w_term: bool, accuracy: float = ACCURACY) -> Array:
+        """The adjoint of `predict`, but for the pointing's beam and region."""
+        fourier, uvw = self.fourier(batch.pointing, w_term, accuracy), batch.samples.uvw
+        if self.nodes is None:
+            return fourier.image(uvw, values)
+        return np.array(
+            [fourier.image(uvw, share * values) for share in batch.samples.by_channel(self.nodes.shares)]
+        )
+
+    def add_adjoint(
+        self, total: Array, batch: Batch, values: Array, w_term: bool, accuracy: float = ACCURACY
+    ) -> None:
+        """Adds the adjoint of `predict` to an array of the sky's shape."""
+        self.pointings[batch.pointing].add_to(total, self.apparent_image(batch, values, w_term, accuracy))
 
     def sensitivity(self, weights: Array) -> Array:
         """Σ weight · beam² over the pointings, for the summed weight of each."""
-        total = np.zeros(self.grid.shape)
+        total = np.zeros(self.sky_shape)
         for pointing, weight in zip(self.pointings, weights, strict=True):
             pointing.add_to(total, weight * pointing.seen(np.broadcast_to(1.0, total.shape)))
         return total

@@ -7,56 +7,81 @@ import numpy as np
 from ducc0 import fft
 
 from csi_imaging.arrays import Array
+from csi_imaging.instruments.interferometer.wideband.nodes import pair_places
 from csi_imaging.parallel.cores import in_parts
 
 _STAGGER = 8  # Rows whose length is a power of two would compete for the same lines of the cache.
 
 
 class Convolution:
-    """`psf` is even, twice the image's size, and centred on the index n // 2 of each axis."""
+    """`psf` is even, twice the image's size, and centred on the index n // 2 of each axis.
+
+    A stack of them is a symmetric matrix of convolutions between planes, in the order of `pair_places`.
+    """
 
     def __init__(self, psf: Array) -> None:
-        self.shape = ny, nx = psf.shape[0] // 2, psf.shape[1] // 2
+        self.shape = ny, nx = psf.shape[-2] // 2, psf.shape[-1] // 2
         self.padded = fft.good_size(2 * ny - 1, True), fft.good_size(2 * nx - 1, True)
-        wrapped = np.zeros(self.padded)
-        wrapped[np.ix_(np.arange(1 - ny, ny), np.arange(1 - nx, nx))] = psf[1:, 1:]
-        spectrum = fft.r2c(wrapped, inorm=2).real
+        wrapped, spectra = np.zeros(self.padded), []
+        for each in psf.reshape(-1, *psf.shape[-2:]):
+            wrapped[np.ix_(np.arange(1 - ny, ny), np.arange(1 - nx, nx))] = each[1:, 1:]
+            spectra.append(np.pad(fft.r2c(wrapped, inorm=2).real.T, [(0, 0), (0, _STAGGER)]))
+        self._places = pair_places(len(spectra))
         # Single precision holds the kernel only once the weights' unit is taken out of it.
-        self._gain = float(np.abs(spectrum).max()) or 1.0
-        # As [kx, ky], and for real and imaginary parts.
-        kernel = np.repeat(np.pad(spectrum.T / self._gain, [(0, 0), (0, _STAGGER)]), 2, axis=1)
-        self._kernels = {np.dtype(kind): kernel.astype(kind, order="C") for kind in (np.float32, np.float64)}
+        self._gain = float(np.abs(spectra).max()) or 1.0
+        # As [pair, kx, ky]. The hot loop's has each number twice, for real and imaginary parts.
+        self._double = np.array(spectra) / self._gain
+        self._single = np.repeat(self._double.astype(np.float32), 2, axis=-1)
 
     def __call__(self, image: Array) -> Array:
         """In the image's precision. The padding exists only a part at a time, which stays in the cache."""
-        (ny, nx), (height, width), kernel = self.shape, self.padded, self._kernels[image.dtype]
+        (ny, nx), (height, width), (_, waves, length) = self.shape, self.padded, self._double.shape
         real, complex_ = image.dtype, np.result_type(image, np.complex64)
-        columns = _scratch("columns", (len(kernel), ny + _STAGGER), complex_)[:, :ny]
-        blurred = np.empty(self.shape, real)
+        planes = image.reshape(-1, ny, nx)
+        count, blurred = len(planes), np.empty(planes.shape, real)
+        columns = _scratch("columns", (count, waves, ny + _STAGGER), complex_)[..., :ny]
+
+        def padded_rows(part: slice) -> Array:
+            return _scratch("part", (count, len(range(ny)[part]), width + 2 * _STAGGER), real)[..., :width]
 
         def along_x(part: slice) -> None:
-            rows = _scratch("part", (len(image[part]), width + 2 * _STAGGER), real)[:, :width]
-            rows[:, :nx], rows[:, nx:] = image[part], 0
-            fft.r2c(rows, axes=(1,), out=columns.T[part])
+            rows = padded_rows(part)
+            rows[..., :nx], rows[..., nx:] = planes[:, part], 0
+            fft.r2c(rows, axes=(2,), out=columns.swapaxes(1, 2)[:, part])
 
         def along_y_and_back(part: slice) -> None:
-            numbers = _scratch("part", kernel[part].shape, real)
-            lines = numbers.view(complex_)
-            lines[:, :ny], lines[:, ny:] = columns[part], 0
-            fft.c2c(lines[:, :height], axes=(1,), out=lines[:, :height])
-            numbers *= kernel[part]
-            fft.c2c(lines[:, :height], axes=(1,), forward=False, out=lines[:, :height])
-            columns[part] = lines[:, :ny]
+            lines = _scratch("part", (count, len(range(waves)[part]), length), complex_)
+            lines[..., :ny], lines[..., ny:] = columns[:, part], 0
+            fft.c2c(lines[..., :height], axes=(2,), out=lines[..., :height])
+            if real == np.float32:
+                lines = self._mixed(self._single[:, part], lines.view(real)).view(complex_)
+            else:
+                lines = self._mixed(self._double[:, part], lines)
+            fft.c2c(lines[..., :height], axes=(2,), forward=False, out=lines[..., :height])
+            columns[:, part] = lines[..., :ny]
 
         def back_along_x(part: slice) -> None:
-            rows = _scratch("part", (len(image[part]), width + 2 * _STAGGER), real)[:, :width]
-            fft.c2r(columns.T[part], axes=(1,), lastsize=width, forward=False, out=rows)
-            np.multiply(rows[:, :nx], self._gain, out=blurred[part])
+            rows = padded_rows(part)
+            fft.c2r(columns.swapaxes(1, 2)[:, part], axes=(2,), lastsize=width, forward=False, out=rows)
+            np.multiply(rows[..., :nx], self._gain, out=blurred[:, part])
 
-        in_parts(along_x, ny, ny * width)
-        in_parts(along_y_and_back, len(kernel), height * width)
-        in_parts(back_along_x, ny, ny * width)
-        return blurred
+        in_parts(along_x, ny, count * ny * width)
+        in_parts(along_y_and_back, waves, count * height * width)
+        in_parts(back_along_x, ny, count * ny * width)
+        return blurred.reshape(image.shape)
+
+    def _mixed(self, kernels: Array, modes: Array) -> Array:
+        if len(modes) == 1:
+            return np.multiply(modes, kernels, out=modes)
+        mixed, term = (
+            _scratch("mixed", modes.shape, modes.dtype),
+            _scratch("term", modes.shape[1:], modes.dtype),
+        )
+        for total, places in zip(mixed, self._places, strict=True):
+            np.multiply(modes[0], kernels[places[0]], out=total)
+            for plane, place in zip(modes[1:], places[1:], strict=True):
+                total += np.multiply(plane, kernels[place], out=term)
+        return mixed
 
 
 _local = threading.local()

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 from csi_imaging.instruments.interferometer.coverage import NO_COVERAGE, UvCoverage
-from csi_imaging.instruments.interferometer.fourier import ACCURACY, Fourier
+from csi_imaging.instruments.interferometer.fourier import ACCURACY
 
 Weights = Callable[[Batch], Array]
 
@@ -35,15 +36,15 @@ class Spread:
     """How the weights spread a point over the image, for each pointing."""
 
     psfs: list[Array]
-    """Twice the size of the pointing's region, and not normalised."""
+    """Twice the size of the pointing's region, and not normalised. For a wide band, by pair of nodes."""
     coverages: list[UvCoverage]
 
     def psf(self, shape: tuple[int, int]) -> Array:
         """The sum over the pointings, cut or padded to this shape."""
-        total = np.zeros(shape)
+        total = np.zeros((*self.psfs[0].shape[:-2], *shape))
         for psf in self.psfs:
-            common = tuple(np.minimum(shape, psf.shape))
-            total[_central(shape, common)] += psf[_central(psf.shape, common)]
+            common = tuple(np.minimum(shape, psf.shape[-2:]))
+            total[_central(shape, common)] += psf[_central(psf.shape[-2:], common)]
         return total
 
 
@@ -52,6 +53,8 @@ def packed(residual: Residual, spread: Spread) -> dict[str, Array]:
     arrays = {name: np.asarray(value) for name, value in vars(residual).items()}
     for index, (psf, coverage) in enumerate(zip(spread.psfs, spread.coverages, strict=True)):
         arrays |= {f"psf{index}": psf, f"uv{index}": coverage.uv, f"cells{index}": coverage.weights}
+        if coverage.products is not None:
+            arrays[f"products{index}"] = coverage.products
     return arrays
 
 
@@ -61,13 +64,16 @@ def unpacked(arrays: Mapping[str, Array]) -> tuple[Residual, Spread]:
         Residual(arrays["image"], float(arrays["chi2"]), int(arrays["count"]), arrays["weights"]),
         Spread(
             [arrays[f"psf{index}"] for index in pointings],
-            [UvCoverage(arrays[f"uv{index}"], arrays[f"cells{index}"]) for index in pointings],
+            [
+                UvCoverage(arrays[f"uv{i}"], arrays[f"cells{i}"], arrays.get(f"products{i}"))
+                for i in pointings
+            ],
         ),
     )
 
 
-def _central(shape: tuple[int, ...], part: tuple[int, ...]) -> tuple[slice, ...]:
-    return tuple(slice(n // 2 - k // 2, n // 2 - k // 2 + k) for n, k in zip(shape, part, strict=True))
+def _central(shape: tuple[int, ...], part: tuple[int, ...]) -> tuple[Any, ...]:
+    return ..., *(slice(n // 2 - k // 2, n // 2 - k // 2 + k) for n, k in zip(shape, part, strict=True))
 
 
 def grid_data(
@@ -78,22 +84,27 @@ def grid_data(
     w_term: bool = False,
     spread: bool = True,
     accuracy: float = ACCURACY,
+    seen_by: Interferometer | None = None,
 ) -> tuple[Residual, Spread]:
-    """Without a sky the residual is the dirty image. The spread is left empty unless asked for."""
+    """Without a sky the residual is the dirty image. The spread is left empty unless asked for.
+
+    `seen_by` predicts the sky in the array's place: a wide band's residual can then be one image.
+    """
 
     def grid(batch: Batch) -> tuple[int, Residual, tuple[Array, UvCoverage] | None]:
         weights, values = weigh(batch), batch.samples.values
         if sky is not None:
-            values = values - array.predict(batch, sky, w_term, accuracy)
-        fourier, weighted = array.fourier(batch.pointing, w_term, accuracy), weights * values
-        image, chi2 = fourier.image(batch.samples.uvw, weighted), np.vdot(values, weighted).real
+            values = values - (seen_by or array).predict(batch, sky, w_term, accuracy)
+        weighted = weights * values
+        image, chi2 = array.apparent_image(batch, weighted, w_term, accuracy), np.vdot(values, weighted).real
         residual = Residual(image, chi2, 2 * len(values), weights.sum())
         del values, weighted  # The PSF's transform is the pass's peak of memory.
-        return batch.pointing, residual, _spread_of(fourier, batch.samples.uvw, weights) if spread else None
+        return batch.pointing, residual, _spread_of(array, batch, weights, accuracy) if spread else None
 
-    image, chi2, count = np.zeros(array.grid.shape), 0.0, 0
+    image, chi2, count = np.zeros(array.sky_shape), 0.0, 0
     totals = np.zeros(len(array.pointings))
-    psfs = [np.zeros((2 * p.shape[0], 2 * p.shape[1])) for p in array.pointings if spread]
+    pairs = () if array.nodes is None else array.nodes.pairs.shape[1:]
+    psfs = [np.zeros((*pairs, 2 * p.shape[0], 2 * p.shape[1])) for p in array.pointings if spread]
     coverages = [NO_COVERAGE] * len(psfs)
     for index, part, spreading in array.each_batch(grid):
         array.pointings[index].add_to(image, part.image)
@@ -105,9 +116,16 @@ def grid_data(
     return Residual(image, float(chi2), count, totals), Spread(psfs, coverages)
 
 
-def _spread_of(fourier: Fourier, uvw: Array, weights: Array) -> tuple[Array, UvCoverage]:
-    lags = replace(
-        fourier, shape=(2 * fourier.shape[0], 2 * fourier.shape[1]), offset=(0.0, 0.0), w_term=False
-    )
+def _spread_of(
+    array: Interferometer, batch: Batch, weights: Array, accuracy: float
+) -> tuple[Array, UvCoverage]:
+    fourier, uvw, nodes = array.fourier(batch.pointing, False, accuracy), batch.samples.uvw, array.nodes
+    lags = replace(fourier, shape=(2 * fourier.shape[0], 2 * fourier.shape[1]), offset=(0.0, 0.0))
     used = slice(None) if weights.all() else weights > 0
-    return lags.image(uvw, weights), UvCoverage.of(uvw[:2, used], weights[used], fourier.field_of_view)
+    if nodes is None:
+        return lags.image(uvw, weights), UvCoverage.of(uvw[:2, used], weights[used], fourier.field_of_view)
+    products = batch.samples.by_channel(
+        lambda frequencies: nodes.shares(frequencies)[nodes.pairs].prod(axis=0)
+    )
+    psfs = np.array([lags.image(uvw, weights * product) for product in products])
+    return psfs, UvCoverage.of(uvw[:2, used], weights[used], fourier.field_of_view, products[:, used])

@@ -8,6 +8,7 @@ For a coplanar array M is a convolution, this is exact, and the anchor stays at 
 the convolution only approximates M, so the anchor follows the sky: a major cycle.
 """
 
+import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -87,7 +88,7 @@ class InterferometerLikelihood(Likelihood):
         """Without the values that no sky explains. One of them would set the fit's start and its noise."""
         if not self.noise_model.outliers or self.array.observation.survey.wildest < _ABSURD:
             return self
-        empty, only_outliers = np.zeros(self.array.grid.shape), NoiseModel(window_scales=False)
+        empty, only_outliers = np.zeros(self.array.sky_shape), NoiseModel(window_scales=False)
         weights = reweigh(self.array, self.weights, empty, False, only_outliers, _ABSURD / 20)
         if weights is self.weights:
             return self
@@ -111,11 +112,11 @@ class InterferometerLikelihood(Likelihood):
         return Misfit(max(2 * self.energy(sky)[0], _CHI2_FLOOR * self.residual.chi2), self.residual.count)
 
     def level(self) -> float:
-        return self.rough_flux / self.residual.image.size
+        return self.rough_flux / math.prod(self.array.grid.shape)
 
     def unseen_share(self, sky: Array) -> float:
         """What the best of the shortest baselines misses of the brightest pointing's flux."""
-        skies = [pointing.seen(sky) for pointing in self.array.pointings]
+        skies = [self.array.band_mean(pointing.seen(sky)) for pointing in self.array.pointings]
         index = int(np.argmax([seen.sum() for seen in skies]))
         seen = self.array.fourier(index).amplitudes(self.curvature.coverages[index].shortest, skies[index])
         return float(max(1 - seen.max() / skies[index].sum(), 0))
@@ -134,7 +135,7 @@ class InterferometerLikelihood(Likelihood):
     def _needs_major_cycle(self, fit: Fit) -> bool:
         noise = max(fit.measured_modes, 1) / fit.weight_scale
         if self.anchor is not None:
-            return self._norm(fit.sky - self.anchor) > _ANCHOR_IS_STALE * noise
+            return self.chi2_of(fit.sky - self.anchor) > _ANCHOR_IS_STALE * noise
         if self.w_term is not None:
             return self.w_term
         return self.w_term_chi2(fit.sky) > _W_TERM_MATTERS * noise
@@ -145,12 +146,13 @@ class InterferometerLikelihood(Likelihood):
         With w² taken as a fixed share of u² + v², the factor 2πw is a gradient of the image.
         """
         uu, vv, ww = self.array.observation.survey.moments
-        slopes = np.gradient(sky * (self.array.grid.depth() / self.array.grid.scale))
+        slopes = np.gradient(sky * (self.array.grid.depth() / self.array.grid.scale), axis=(-2, -1))
         size = float(np.abs(slopes).max()) or 1.0  # Single precision will do, without the sky's unit.
-        norms = (self._norm((np.asarray(slope) / size).astype(np.float32)) for slope in slopes)
+        norms = (self.chi2_of((np.asarray(slope) / size).astype(np.float32)) for slope in slopes)
         return float(ww / (uu + vv)) * size**2 * sum(norms)
 
-    def _norm(self, change: Array) -> float:
+    def chi2_of(self, change: Array) -> float:
+        """Of a change of the sky's visibilities."""
         return float(np.vdot(change, self.curvature.apply(change)))
 
     def _better_weights(self, fit: Fit) -> Reweighting:
@@ -190,7 +192,7 @@ class InterferometerLikelihood(Likelihood):
 
     def _accuracy_for(self, sky: Array) -> float:
         misfit = self.misfit(sky)
-        signal_to_noise = np.sqrt(max(self._norm(sky) * misfit.count / misfit.chi2, 1))
+        signal_to_noise = np.sqrt(max(self.chi2_of(sky) * misfit.count / misfit.chi2, 1))
         return float(np.clip(_TRANSFORM_ERROR / signal_to_noise, ACCURACY, _ROUGHEST))
 
     def revision(self) -> dict[str, Array]:
@@ -235,7 +237,7 @@ def _rough_flux(dirty: Residual, psf: Array) -> float:
 
     Unlike a mean amplitude, it is not raised by the noise of single visibilities.
     """
-    image, beam = fft.rfft2(dirty.image), fft.rfft2(fft.ifftshift(psf))
+    image, beam = fft.rfft2(dirty.image.reshape(-1, *psf.shape).sum(axis=0)), fft.rfft2(fft.ifftshift(psf))
     squares = fft.fftfreq(psf.shape[0])[:, None] ** 2 + fft.rfftfreq(psf.shape[1]) ** 2
     peaks = []
     for width in (0, *2.0 ** np.arange(np.log2(min(psf.shape) / 8))):

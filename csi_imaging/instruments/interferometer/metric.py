@@ -1,4 +1,7 @@
-"""M = Σ beam · PSF ∗ (beam · sky) over the pointings. It does not depend on the sky."""
+"""M = Σ beam · PSF ∗ (beam · sky) over the pointings. It does not depend on the sky.
+
+For a wide band, sky and beam have a plane for each node, and the PSF is a matrix over them.
+"""
 
 from dataclasses import replace
 from functools import cached_property
@@ -10,8 +13,10 @@ from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.convolution import Convolution
 from csi_imaging.instruments.interferometer.fourier import SINGLE_ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Spread
+from csi_imaging.instruments.interferometer.wideband.nodes import pair_places
+from csi_imaging.linalg.layout import stacked
 from csi_imaging.linalg.long_waves import LongWaves
-from csi_imaging.model.likelihood import Metric
+from csi_imaging.model.metric import Metric
 from csi_imaging.spaces.space import Space
 
 _LEAST_HOLE = 1.5  # Fringes of the shortest baseline across the image. With fewer, it sees every wave.
@@ -20,7 +25,7 @@ _LEAST_HOLE = 1.5  # Fringes of the shortest baseline across the image. With few
 class InterferometerMetric(Metric):
     def __init__(self, array: Interferometer, spread: Spread, weights: Array) -> None:
         self.array, self.spread, self.coverages = array, spread, spread.coverages
-        self.psf = spread.psf(array.grid.shape)
+        self.psf = _of_flat_spectrum(spread.psf(array.grid.shape))
         self.convolutions = [Convolution(psf) for psf in spread.psfs]
         if array.has_beam:
             self.sensitivity = np.sqrt(array.sensitivity(weights) / weights.sum())
@@ -35,16 +40,20 @@ class InterferometerMetric(Metric):
         return total
 
     def draw(self, rng: np.random.Generator) -> Array:
-        total = np.zeros(self.array.grid.shape)
+        total = np.zeros(self.array.sky_shape)
         for index, coverage in enumerate(self.coverages):
             # Noise of random phase is the same noise about any centre. What its gridding leaks into the
             # holes of the uv plane must stay below the prior's precision, so it cannot be rougher.
             fourier = replace(self.array.fourier(index, False, SINGLE_ACCURACY), offset=(0.0, 0.0))
             noise, factor = coverage.noise(rng)
-            self.array.pointings[index].add_to(total, factor * fourier.image(coverage.uv, noise))
+            planes = stacked(fourier.image(coverage.uv, row) for row in noise)
+            self.array.pointings[index].add_to(total, factor * (planes[0] if total.ndim == 2 else planes))
         return total
 
     def between(self, pixels: Array) -> Array:
+        return self.between_planes(pixels, np.ones((1, len(pixels))))
+
+    def between_planes(self, pixels: Array, factors: Array) -> Array:
         total = np.zeros((len(pixels), len(pixels)))
         places = np.array(np.unravel_index(pixels, self.array.grid.shape))
         for pointing, psf in zip(self.array.pointings, self.spread.psfs, strict=True):
@@ -52,8 +61,13 @@ class InterferometerMetric(Metric):
             y, x = places - [[part.start] for part in pointing.region]
             seen = np.flatnonzero((y >= 0) & (y < ny) & (x >= 0) & (x < nx))
             y, x = y[seen], x[seen]
-            beam = np.ones(len(seen)) if pointing.beam is None else pointing.beam[y, x].astype(float)
-            total[np.ix_(seen, seen)] += beam[:, None] * psf[ny + y[:, None] - y, nx + x[:, None] - x] * beam
+            gains = factors[:, seen] * (1 if pointing.beam is None else pointing.beam[..., y, x])
+            lags = (ny + y[:, None] - y) * (2 * nx) + nx + x[:, None] - x
+            entries = psf.reshape(-1, 4 * ny * nx).take(lags, axis=1)
+            terms = np.ndenumerate(pair_places(len(entries)))
+            total[np.ix_(seen, seen)] += sum(
+                gains[p][:, None] * entries[at] * gains[q] for (p, q), at in terms
+            )
         return total
 
     def unseen_waves(self) -> LongWaves | None:
@@ -66,9 +80,17 @@ class InterferometerMetric(Metric):
             return None
         shortest = np.median(np.hypot(*self.coverages[0].shortest))
         cycles = float(shortest * max(self.array.fourier(0).field_of_view))
-        return LongWaves(self.spread.psfs[0], cycles) if cycles > _LEAST_HOLE else None
+        return LongWaves(_of_flat_spectrum(self.spread.psfs[0]), cycles) if cycles > _LEAST_HOLE else None
 
     def response(self, space: Space) -> Array:
         if self._response is None or self._response[0] is not space:
-            self._response = space, space.transfer(self.psf).clip(0)
+            if self.array.nodes is None:
+                self._response = space, space.transfer(self.psf).clip(0)
+            else:
+                pairs = np.array([space.transfer(psf) for psf in self.spread.psf(self.array.grid.shape)])
+                self._response = space, pairs[pair_places(len(pairs))]
         return self._response[1]
+
+
+def _of_flat_spectrum(psf: Array) -> Array:
+    return psf if psf.ndim == 2 else np.tensordot(np.bincount(pair_places(len(psf)).ravel()), psf, 1)

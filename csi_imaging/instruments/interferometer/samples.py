@@ -1,7 +1,7 @@
 """Visibilities as flat lists of points in the uvw space of an image."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -18,9 +18,19 @@ class Samples:
     weights: Array
     runs: tuple[tuple[Window, slice], ...]
     """Where each chunk's samples lie."""
+    masks: tuple[Array, ...] = field(default=(), kw_only=True)
+    """For each run, (rows, channels): those that it holds."""
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def by_channel(self, function: Callable[[Array], Array]) -> Array:
+        """A function of a window's frequencies, along its last axis, for each sample."""
+        parts = [
+            function(window.frequencies).take(np.flatnonzero(mask) % mask.shape[1], axis=-1)
+            for (window, _), mask in zip(self.runs, self.masks, strict=True)
+        ]
+        return np.concatenate(parts, axis=-1)
 
 
 def samples_of(chunks: Sequence[Chunk], grid: Grid) -> Samples:
@@ -44,4 +54,4 @@ def samples_of(chunks: Sequence[Chunk], grid: Grid) -> Samples:
                 row[run] = np.outer(metres, scales)[mask]
         samples.values[run] = values.ravel()[taken]
         samples.weights[run] = chunk.weights.ravel()[taken]
-    return samples
+    return replace(samples, masks=tuple(used))

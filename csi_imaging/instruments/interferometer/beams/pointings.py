@@ -109,6 +109,20 @@ def pointings_on(
     return tuple(pointings)
 
 
+def across_band(
+    grid: Grid, pointing: Pointing, aims: list[Aim], pattern_of: Callable[[Aim], Pattern | None], nodes: Array
+) -> Pointing:
+    """One of `pointings_on`, with its beam at each of these frequencies."""
+    aim = next(aim for aim in aims if (aim.fields[0], aim.telescope) in pointing.fields)
+    if pointing.beam is None or (pattern := pattern_of(aim)) is None:
+        return pointing
+    patterns = [pattern.shrunk(frequency / aim.frequency) for frequency in nodes]
+    beams = np.array([each.on(grid, aim.direction) for each in patterns])
+    cut = len(aims) > 1 and _main_lobe(grid, beams, aim.direction, max(each.reach for each in patterns))
+    region, beams = cut or (pointing.region, np.maximum(beams, _FLOOR, dtype="f"))
+    return Pointing(pointing.fields, region, beams)
+
+
 def _main_lobe(
     grid: Grid, beam: Array, pointing: Direction, reach: float
 ) -> tuple[tuple[slice, slice], Array] | None:
@@ -116,6 +130,7 @@ def _main_lobe(
     beam = beam * (np.hypot(east - l0, north - m0) < reach)
     if beam.max() < _BLIND:
         return None
-    rows, columns = np.flatnonzero(beam.any(axis=1)), np.flatnonzero(beam.any(axis=0))
+    lit = beam.reshape(-1, *grid.shape).any(axis=0)
+    rows, columns = np.flatnonzero(lit.any(axis=1)), np.flatnonzero(lit.any(axis=0))
     region = slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
-    return region, beam[region].astype(np.float32)
+    return region, beam[..., *region].astype(np.float32)

@@ -1,6 +1,6 @@
 """The antennas' power pattern: 1 where they point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -26,6 +26,9 @@ class Pattern(Protocol):
     def reach(self) -> float:
         """The radius, in radians, beyond which a mosaic ignores it."""
 
+    def shrunk(self, factor: float) -> "Pattern":
+        """At a frequency that is higher by this factor."""
+
 
 def dish_width(telescope: Telescope, frequency: float) -> float | None:
     """The beam's FWHM in radians. None for an array without dishes of known size."""
@@ -45,6 +48,9 @@ class DishPattern:
     def reach(self) -> float:
         """The Airy pattern's first null, or where the Gaussian falls to 0.2%."""
         return self.width * (1.5 if self.gaussian else 1.22 / _AIRY_WIDTH)
+
+    def shrunk(self, factor: float) -> "DishPattern":
+        return replace(self, width=self.width / factor)
 
     def on(self, grid: Grid, pointing: Direction) -> Array:
         east, north = grid.offsets()
@@ -71,6 +77,18 @@ class ImagePattern:
         x, y = self.geometry.wcs.wcs.crpix - 1
         dy, dx = self.geometry.spacing
         return float(np.hypot((rows - y) * dy, (columns - x) * dx).max() + max(dy, dx))
+
+    def shrunk(self, factor: float) -> "ImagePattern":
+        """Towards its peak, which is where it points."""
+        wcs = self.geometry.wcs.deepcopy()
+        if not self.follows_pointing:
+            peak = 1.0 + np.array(np.unravel_index(np.nanargmax(self.pixels), self.pixels.shape)[::-1])
+            wcs.wcs.crpix = peak + (wcs.wcs.crpix - peak) * factor
+        if wcs.wcs.has_cd():
+            wcs.wcs.cd = wcs.wcs.cd / factor
+        else:
+            wcs.wcs.cdelt = wcs.wcs.cdelt / factor
+        return replace(self, geometry=FlatGeometry(wcs, self.geometry.shape))
 
     def on(self, grid: Grid, pointing: Direction) -> Array:
         from scipy import ndimage

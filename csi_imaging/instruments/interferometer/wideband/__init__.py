@@ -1,0 +1,1 @@
+"""A sky that changes across the band."""
