@@ -6,13 +6,14 @@ from csi_imaging.cli.execute import execute
 from csi_imaging.cli.options import reconstruction_options
 from csi_imaging.cli.radio_options import imaging_options
 
-IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model")
+IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model", "gains")
 
 
 @click.command()
 @imaging_options
 @click.option("--restoring-beam", metavar="FWHM|MAJ,MIN,PA", help="[default: fitted to the PSF]")
 @click.option("--outliers/--no-outliers", default=None, help="Down-weight wild visibilities.  [default: on]")
+@click.option("--selfcal", metavar="auto|off|phase|full", help="Solve for gains.  [default: auto, if needed]")
 @click.option("--total-flux", metavar="FLUX,ERROR", help="The image's known flux, such as 3.5Jy,0.2Jy.")
 @click.option("--single-dish", metavar="FILE", help="A single-dish image in Jy/beam or K, as further data.")
 @click.option("--single-dish-noise", metavar="SIGMA", help="Its noise, such as 0.1Jy/beam.")

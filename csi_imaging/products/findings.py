@@ -62,6 +62,8 @@ class Reconstruction(Images):
     posterior: Posterior
     unit: SkyUnit
     plots: tuple[Plot, ...] = ()
+    tables: Mapping[str, Table] = field(default_factory=dict)
+    """The instrument's own, such as "gains", by the ending of their file names."""
     observed: Array | None = None
     """True for the pixels that the data cover; None if all are. The sky in the others is the prior's
     guess: it counts towards no flux, and is blank in the files and pictures."""

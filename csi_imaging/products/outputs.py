@@ -34,7 +34,8 @@ def bytes_needed(pixels: int, samples: int) -> int:
 
 def write(outcome: Findings, name: str, overwrite: bool, plots: bool = True) -> list[Path]:
     first, results = planes_of(outcome)[0], results_of(outcome)
-    destination = Destination(name, parts_of(list(first.images), bool(results)), overwrite, plots=plots)
+    own = [*first.images, *(results[0].tables if results else ())]
+    destination = Destination(name, parts_of(own, bool(results)), overwrite, plots=plots)
     with destination.opened():
         destination.admit(first.record.inputs)
         with destination.writing(first.record.inputs) as folder:
@@ -113,6 +114,11 @@ def _fits_files(outcome: Findings) -> Iterator[tuple[str, fits.HDUList]]:
         yield "spectrum", _spectrum(results, run)
         points = _table("POINTS", results, _point_columns, run)
         yield "points", fits.HDUList([fits.PrimaryHDU(header=run), points])
+        for part, table in results[0].tables.items():
+            hdu = fits.table_to_hdu(table)
+            hdu.name = part.upper()
+            hdu.header.extend(run)
+            yield part, fits.HDUList([fits.PrimaryHDU(header=run), hdu])
 
 
 def _per_plane(arrays: list[Array], axis: int) -> Array:

@@ -191,6 +191,17 @@ class Run:
             part.workers = ONE_THREAD
         return part
 
+    def again(self, name: str) -> Self:
+        """For a further solve of the same image, with a checkpoint of its own."""
+        again = copy.copy(self)
+        again._key = f"{self._key}-{name}"
+        return again
+
+    @property
+    def may_replace(self) -> bool:
+        """Whether the user allows earlier outputs to be written over."""
+        return bool(self._destination and (self._destination.overwrite or self._destination.resume))
+
     def check_room(self, pixels: int) -> None:
         if self._destination:
             self._destination.check_room(bytes_needed(pixels, self.settings.samples))

@@ -34,9 +34,14 @@ class Observation:
     def read(self, part: Part) -> list[Chunk]:
         return self.store.get(part) or read_rows(self.sources[part[0]], part[1]).chunks
 
+    @property
+    def sampled_parts(self) -> list[Part]:
+        """A few, from all through the data."""
+        return list(self.parts)[:: -(-len(self.parts) // _EXCERPTED_PARTS)]
+
     def excerpt(self, size: int) -> Iterator[Chunk]:
         """About this many visibilities, in rows from all through the data."""
-        chosen = list(self.parts)[:: -(-len(self.parts) // _EXCERPTED_PARTS)]
+        chosen = self.sampled_parts
         share = size / sum(sum(self.parts[part].values()) for part in chosen)
         rng = np.random.default_rng(0)  # A stride could keep to a few baselines.
         for part in chosen:

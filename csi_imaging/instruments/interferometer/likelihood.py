@@ -122,7 +122,7 @@ class InterferometerLikelihood(Likelihood):
         return float(max(1 - seen.max() / skies[index].sum(), 0))
 
     def revised(self, fit: Fit) -> "InterferometerLikelihood":
-        if self._needs_major_cycle(fit):
+        if self.needs_major_cycle(fit):
             return self.anchored_at(fit.sky)
         if (weights := self._better_weights(fit)) is not self.weights:
             return self._regridded(weights, None if self.anchor is None else fit.sky, self.reweightings + 1)
@@ -132,7 +132,13 @@ class InterferometerLikelihood(Likelihood):
         """A major cycle: exact at this sky, w-term included."""
         return self._regridded(self.weights, sky, self.reweightings)
 
-    def _needs_major_cycle(self, fit: Fit) -> bool:
+    def for_data(self, array: Interferometer, anchor: Array | None) -> "InterferometerLikelihood":
+        """For the same visibilities under other gains."""
+        weights = replace(self.weights)  # As if they were new, since the gains change them.
+        moved = replace(self, array=array)._regridded(weights, anchor, self.reweightings)
+        return replace(moved, _log=replace(self._log))
+
+    def needs_major_cycle(self, fit: Fit) -> bool:
         noise = max(fit.measured_modes, 1) / fit.weight_scale
         if self.anchor is not None:
             return self.chi2_of(fit.sky - self.anchor) > _ANCHOR_IS_STALE * noise

@@ -11,6 +11,18 @@ from csi_imaging.instruments.interferometer.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
+class Origin:
+    """The rows of the chunk that a run of samples came from."""
+
+    window: Window
+    correlations: tuple[str, ...]
+    times: Array
+    antennas: Array | None
+    counts: Array | int
+    """The samples in each row."""
+
+
+@dataclass(frozen=True, eq=False)
 class Samples:
     uvw: Array
     """(3, n) in wavelengths."""
@@ -20,6 +32,7 @@ class Samples:
     """Where each chunk's samples lie."""
     masks: tuple[Array, ...] = field(default=(), kw_only=True)
     """For each run, (rows, channels): those that it holds."""
+    origins: tuple[Origin, ...] = field(default=(), kw_only=True)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -38,6 +51,10 @@ def samples_of(chunks: Sequence[Chunk], grid: Grid) -> Samples:
     used = [chunk.weights > 0 for chunk in chunks]
     ends = np.cumsum([0, *map(np.count_nonzero, used)])
     runs = tuple((chunk.window, slice(ends[i], ends[i + 1])) for i, chunk in enumerate(chunks))
+    origins = tuple(
+        Origin(c.window, c.correlations, c.times, c.antennas, m.shape[1] if m.all() else m.sum(axis=1))
+        for c, m in zip(chunks, used, strict=True)
+    )
     samples = Samples(np.empty((3, ends[-1])), np.empty(ends[-1], complex), np.empty(ends[-1]), runs)
     for chunk, mask, (window, run) in zip(chunks, used, runs, strict=True):
         taken = slice(None) if run.stop - run.start == mask.size else mask.ravel()
@@ -54,4 +71,4 @@ def samples_of(chunks: Sequence[Chunk], grid: Grid) -> Samples:
                 row[run] = np.outer(metres, scales)[mask]
         samples.values[run] = values.ravel()[taken]
         samples.weights[run] = chunk.weights.ravel()[taken]
-    return replace(samples, masks=tuple(used))
+    return replace(samples, masks=tuple(used), origins=origins)

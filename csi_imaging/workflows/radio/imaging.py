@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack, overload
 
@@ -30,6 +31,7 @@ from csi_imaging.workflows.radio.cube import SpectralAxis, image_planes
 from csi_imaging.workflows.radio.images import BeamImage, beam_card
 from csi_imaging.workflows.radio.memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
 from csi_imaging.workflows.radio.options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
+from csi_imaging.workflows.radio.selfcal import SelfCalibration
 from csi_imaging.workflows.radio.setup import beams_of, details_of, for_part, labels_of, set_up
 from csi_imaging.workflows.run import Run
 
@@ -88,7 +90,8 @@ def image_visibilities(
     """
     arguments = _arguments(vis, options, ImagingOptions, SkyOptions) | {"channels_out": channels_out}
     with Run("radio", arguments, options) as run:
-        axis, plan = SpectralAxis.of(channels_out, options), _Plan.of(options, run)
+        axis = SpectralAxis.of(channels_out, options)
+        plan = _Plan.of(options, run, SelfCalibration.of(listed(vis), options, bool(axis.planes)))
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
         array = set_up(vis, options, run.workers, memory)
         if axis.planes is None:
@@ -112,9 +115,10 @@ class _Plan:
     noise_model: NoiseModel
     total_flux: tuple[float, float] | None
     single_dish: Any
+    selfcal: SelfCalibration
 
     @classmethod
-    def of(cls, options: RadioOptions, run: Run) -> "_Plan":
+    def of(cls, options: RadioOptions, run: Run, selfcal: SelfCalibration) -> "_Plan":
         path, noise = options.get("single_dish"), options.get("single_dish_noise")
         single_dish = None
         if path is not None:
@@ -135,22 +139,23 @@ class _Plan:
             NoiseModel(run.settings.learn_noise, options.get("outliers") is not False),
             total_flux,
             single_dish,
+            selfcal,
         )
 
     def reconstruct(
         self, run: Run, array: Interferometer, band: Band, guess: Spectrum | None = None
     ) -> Result:
-        grid = array.grid
-        further = self._short_spacings(array)
         gridded = run.cached(f"gridded-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
-        likelihood = JointLikelihood([stated.screened(), *further]) if further else stated.screened()
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
         dirty = BeamImage.beside(stated, self.weighting)
-        space, geometry = FlatSpace(grid.shape, grid.scale), grid.geometry
-        posterior = run.solve(space, likelihood, geometry, BandLimitedPoints(grid.shape), guess)
+        posterior, calibration = self.selfcal.solve(run, stated.screened(), partial(self._solve, guess))
 
-        model, fitted = posterior.fitted, _interferometer_in(posterior.likelihood)
+        model = posterior.fitted
+        fitted = calibration.likelihood.plain if calibration else _interferometer_in(posterior.likelihood)
+        if calibration:  # From here on, the data are the calibrated ones.
+            array, stated = fitted.array, InterferometerLikelihood.of(fitted.array)
+            dirty = BeamImage.beside(stated, self.weighting)
         if w_term := fitted.anchor is not None:
             note("The w-term matters here, and was modelled")
             dirty, fitted = BeamImage.of(array, self.weighting, w_term), fitted.anchored_at(model)
@@ -161,16 +166,25 @@ class _Plan:
         checks.check_outside(array, samples, predicted)
         misfit = stated.misfit(model)
         details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
-        details |= _diagnose(run, fitted, posterior, bool(further)) | _noise_details(fitted, posterior)
-        return run.result(
+        knows_flux = bool(self.total_flux or self.single_dish)
+        details |= _diagnose(run, fitted, posterior, knows_flux) | _noise_details(fitted, posterior)
+        details |= calibration.details() if calibration else {"selfcal": False}
+        result = run.result(
             posterior,
-            geometry,
+            array.grid.geometry,
             unit=JY_PER_PIXEL,
             labels=labels_of(array, band, beam, beam_card(array.has_beam)),
             images=dirty.as_dirty() | residual.as_residual(model, beam),
             plots=checks.plots_of(samples, predicted),
             details=details,
         )
+        return calibration.added_to(result) if calibration else result
+
+    def _solve(self, guess: Spectrum | None, run: Run, array: Interferometer, data: Likelihood) -> Posterior:
+        grid, further = array.grid, self._short_spacings(array)
+        likelihood = JointLikelihood([data, *further]) if further else data
+        space = FlatSpace(grid.shape, grid.scale)
+        return run.solve(space, likelihood, grid.geometry, BandLimitedPoints(grid.shape), guess)
 
     def _short_spacings(self, array: Interferometer) -> list[Likelihood]:
         further: list[Likelihood] = []

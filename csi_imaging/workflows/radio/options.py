@@ -59,6 +59,7 @@ class SkyOptions(TypedDict, total=False):
 
     restoring_beam: QuantityLike | tuple[QuantityLike, QuantityLike, QuantityLike]
     outliers: bool
+    selfcal: Literal["auto", "off", "phase", "full"]
     total_flux: str | tuple[QuantityLike, QuantityLike]
     single_dish: str | os.PathLike[str]
     single_dish_noise: QuantityLike

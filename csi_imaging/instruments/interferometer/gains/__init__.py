@@ -1,0 +1,1 @@
+"""Self-calibration: the antennas' gains as unknowns of the interferometer."""

@@ -1,0 +1,198 @@
+"""The likelihood of the sky with the gains unknown.
+
+Few data are held, and the gains are marginalised at each step (`joint`). Many are streamed: gains and sky
+are fitted in turn, and the gains' uncertainty enters the final samples (`errors`).
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from csi_imaging.arrays import Array, prefixed, unprefixed
+from csi_imaging.instruments.interferometer.array import Batch, Interferometer
+from csi_imaging.instruments.interferometer.gains.calibrated import Sites, calibrated
+from csi_imaging.instruments.interferometer.gains.errors import (
+    Coupling,
+    Covariance,
+    coupled_images,
+    further_step,
+    gauge_images,
+)
+from csi_imaging.instruments.interferometer.gains.joint import Held, Joint
+from csi_imaging.instruments.interferometer.gains.lattice import Lattice
+from csi_imaging.instruments.interferometer.gains.solution import Gains
+from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE, Share, Sums, share_of
+from csi_imaging.instruments.interferometer.gridding import Weights
+from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
+from csi_imaging.model.metric import Metric
+
+MOST_HELD = 100_000  # Visibilities.
+_AT_REST = 0.02  # χ² for each measured mode of the sky: a move of the gains that is not worth making.
+_PHASED = 0.03  # Radians that the phases may still move when the amplitudes are freed.
+_MOST_LEARNINGS = 15  # The priors lie on a grid, and could swing between two of its points for ever.
+
+
+def streamed_sums(
+    array: Interferometer, lattice: Lattice, weigh: Weights, sites: Sites, sky: Array, w_term: bool
+) -> Sums:
+    """One pass over the uncalibrated data."""
+
+    def share(batch: Batch) -> Share:
+        model = sites.model(batch.samples, array.predict(batch, sky, w_term, 1e-7))
+        return share_of(lattice.cells_of(batch.samples), batch.samples, weigh(batch), model)
+
+    return Sums.of(lattice, array.each_batch(share))
+
+
+def _weighted_covariance(fit: Fit) -> Covariance | None:
+    covariance = fit.covariance
+    return covariance and (lambda image: fit.weight_scale * covariance(image))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SelfCalibrated(Likelihood):
+    raw: Interferometer
+    plain: InterferometerLikelihood
+    """Of the data as `gains` calibrate them."""
+    gains: Gains
+    sites: Sites
+    amplitudes: bool
+    """They are to be fitted, once the phases have settled."""
+    referenced: bool
+    held: Held | None
+    sky: Array | None = None
+    """The one that the gains were last fitted to. Until there is one, they are taken for known."""
+    offset: float = 0.0
+    """χ² less that of `plain`, whose data the coherence has scaled."""
+    learnings: int = 0
+
+    noise_scale_is_free = True
+
+    @cached_property
+    def joint(self) -> Joint | None:
+        if self.held is None or self.sky is None:
+            return None
+        weights = np.concatenate([self.plain.weights(batch) for batch in self.held.batches])
+        return Joint(self.held, weights, self.gains, self.sky, self.plain.anchor is not None)
+
+    @cached_property
+    def _metric(self) -> Metric:
+        return self.plain.curvature if self.joint is None else self.joint.metric(self.plain.curvature)
+
+    def energy(self, sky: Array) -> tuple[float, Array]:
+        return self.plain.energy(sky) if self.joint is None else self.joint.at(sky)[2:]
+
+    def metric(self, sky: Array) -> Metric:
+        return self._metric
+
+    def misfit(self, sky: Array) -> Misfit:
+        plain = self.plain.misfit(sky)
+        chi2 = plain.chi2 + self.offset
+        if self.joint is not None:
+            sums, gains = self.joint.at(sky)[:2]
+            chi2 = float(np.sum(gains.floor_factors * sums.chi2(gains.baselines))) / 2
+        return Misfit(max(chi2, 1e-12 * self.plain.residual.chi2), plain.count - round(self.gains.measured))
+
+    def level(self) -> float:
+        return self.plain.level()
+
+    def unseen_share(self, sky: Array) -> float:
+        return self.plain.unseen_share(sky)
+
+    def sums(self, sky: Array, w_term: bool) -> Sums:
+        return streamed_sums(self.raw, self.gains.lattice, self.plain.weights, self.sites, sky, w_term)
+
+    def _refitted(self, fit: Fit, w_term: bool) -> tuple[Sums, Gains]:
+        if self.joint is not None and self.joint.w_term == w_term:
+            return self.joint.at(fit.sky)[:2]
+        sums = self.sums(fit.sky, w_term)
+        return sums, self.gains.fitted(sums, self.gains.gauges(sums))
+
+    def annealed(self, fit: Fit) -> Likelihood:
+        """A crude sky would only spoil phases that have a reference."""
+        if self.referenced and self.sky is None:
+            return self
+        w_term = self.plain.anchor is not None
+        sums, gains = self._refitted(fit, w_term)
+        return self._with(
+            gains.with_noise(sums, bool(self.learnings), not self._awaits(gains)), sums, fit.sky, w_term
+        )
+
+    def revised(self, fit: Fit) -> Likelihood:
+        w_term = self.plain.anchor is not None or self.plain.needs_major_cycle(fit)
+        sums, gains = self._refitted(fit, w_term)
+        waiting = self._awaits(gains)
+        learning = self.learnings < _MOST_LEARNINGS
+        # Freed any earlier, they would take up the coherence that the phases have yet to restore.
+        if waiting and (not learning or gains.distance(self.gains, sums) < _PHASED**2 * sums.power.sum()):
+            gains = gains.with_amplitudes()
+            gains = gains.fitted(sums, gains.gauges(sums))
+        gains = gains.with_noise(sums, thorough=True, floored=not self._awaits(gains))
+        if learning:
+            gains = gains.unwrapped(sums).with_learned_priors(sums)
+        gains = gains.fitted(sums, gains.gauges(sums))
+        for sign in replace(self, gains=gains)._centred:
+            gains = gains.centred(sums, sign)
+
+        moved = fit.weight_scale * gains.distance(self.gains, sums) / max(fit.measured_modes, 1)
+        following = self
+        if waiting or self.sky is None or moved > _AT_REST:
+            if self.held is None and not waiting:
+                gains = self._ahead(gains, sums, fit)
+            following = replace(self._with(gains, sums, fit.sky, w_term), learnings=self.learnings + 1)
+        plain = following.plain.revised(fit)
+        return following if plain is following.plain else replace(following, plain=plain)
+
+    def _awaits(self, gains: Gains) -> bool:
+        """Whether the amplitudes are yet to be freed."""
+        return self.amplitudes and AMPLITUDE not in gains.terms
+
+    def _ahead(self, gains: Gains, sums: Sums, fit: Fit) -> Gains:
+        """Where gains and sky would meet. Fitted in turn, they would creep there."""
+        if (covariance := _weighted_covariance(fit)) is None:
+            return gains
+        coupling = Coupling(calibrated(self.raw, gains, self.sites), self.plain.weights, gains, sums, fit.sky)
+        return gains.stepped(further_step(coupling, covariance, gains.step_from(self.gains)))
+
+    def _with(self, gains: Gains, sums: Sums, sky: Array, w_term: bool) -> "SelfCalibrated":
+        plain = self.plain.for_data(calibrated(self.raw, gains, self.sites), sky if w_term else None)
+        chi2 = float(np.sum(gains.floor_factors * sums.chi2(gains.baselines))) / 2
+        return replace(self, plain=plain, gains=gains, sky=sky, offset=chi2 - plain.misfit(sky).chi2)
+
+    def coupling(self, sky: Array) -> Coupling:
+        return Coupling(self.plain.array, self.plain.weights, self.gains, self.sums(sky, False), sky)
+
+    def error_modes(self, fit: Fit) -> list[Array]:
+        coupling, modes = self.coupling(fit.sky), []
+        if self._centred:  # These errors do not grow as the solver's weights fall.
+            modes += list(
+                gauge_images(coupling, self._centred) * (fit.weight_scale / self.gains.weight_scale) ** 0.5
+            )
+        if self.joint is None and (covariance := _weighted_covariance(fit)):
+            modes += list(coupled_images(coupling, covariance))
+        return modes
+
+    @property
+    def _centred(self) -> list[int]:
+        """The terms whose mean is that of the input."""
+        return [sign for sign in self.gains.terms if self.referenced or sign != PHASE]
+
+    def revision(self) -> dict[str, Array]:
+        arrays = prefixed("gains.", self.gains.to_arrays()) | prefixed("plain.", self.plain.revision())
+        arrays |= {"offset": np.array(self.offset), "learnings": np.array(self.learnings)}
+        return arrays if self.sky is None else arrays | {"sky": self.sky}
+
+    def restored(self, revision: dict[str, Array]) -> Likelihood:
+        gains = Gains.from_arrays(self.gains.lattice, unprefixed("gains.", revision))
+        array, stored = calibrated(self.raw, gains, self.sites), unprefixed("plain.", revision)
+        plain = replace(self.plain, array=array).restored(stored)
+        return replace(
+            self,
+            plain=plain if "image" in stored else plain.for_data(array, None),
+            gains=gains,
+            sky=revision.get("sky"),
+            offset=float(revision["offset"]),
+            learnings=int(revision["learnings"]),
+        )
