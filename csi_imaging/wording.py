@@ -22,6 +22,12 @@ def count(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def position_decimals(pixel: float) -> int:
+    """How many decimals of a degree place a point within 1/40 of a pixel of so many degrees."""
+    needed = math.ceil(math.log10(20 / pixel)) if 0 < pixel < math.inf else 0
+    return min(max(needed, 6), 13)  # A double holds no more of 360.
+
+
 def with_error(value: float | None, error: float | None, unit: str = "") -> str:
     """Rounded to the error's second digit, as in "3.474 ± 0.012 Jy" or "(8.66 ± 0.31)e-9"."""
     if value is None or error is None or not (math.isfinite(value) and 0 < error < math.inf):

@@ -7,6 +7,7 @@ import numpy as np
 from astropy.coordinates import FK4, FK5, ICRS, BaseCoordinateFrame, SkyCoord
 
 from csi_imaging.arrays import Array
+from csi_imaging.wording import position_decimals
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,14 @@ class Direction:
         chord = np.linalg.norm(self.axes(self.equator)[2] - other.axes(self.equator)[2])
         return float(2 * np.arcsin(min(chord / 2, 1)))
 
+    def text(self, pixel: float) -> str:
+        """Degrees as --center reads them, to a small fraction of a pixel of so many radians."""
+        decimals = position_decimals(float(np.degrees(pixel)))
+        ra, dec = np.round(np.degrees([self.ra, self.dec]), decimals)
+        return f"{ra % 360:.{decimals}f},{dec + 0.0:.{decimals}f}"
+
     def __str__(self) -> str:
-        return f"{np.degrees(self.ra) % 360:.6f},{np.degrees(self.dec):.6f}"
+        return self.text(np.inf)
 
 
 @lru_cache(maxsize=4096)

@@ -24,6 +24,8 @@ class Field:
     """The phase centre."""
     pointing: Direction
     """Where the antennas looked, which rephasing does not change."""
+    body: str | None = None
+    """The moving object that the phase centre follows. The directions are then those of one moment."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,27 +60,25 @@ class Window:
 
 @dataclass(frozen=True)
 class Telescope:
+    """One kind of baseline of an array."""
+
     name: str = ""
     dish: float | None = None
-    """The typical antenna's diameter in metres."""
+    """The diameter in metres."""
     site: tuple[float, ...] | None = field(default=None, compare=False)
     """The array's middle, in metres from the Earth's centre."""
-    mixed: bool = field(default=False, compare=False)
-    """Its dishes differ much in size."""
+    smaller: float | None = None
+    """The diameter at the baseline's other end, if that differs."""
 
-    @classmethod
-    def of(cls, name: str, diameters: Array, site: Array | None) -> "Telescope":
-        """Diameters that are not positive were never set."""
-        dishes = np.sort(diameters[diameters > 0])
-        place = None if site is None else tuple(np.nan_to_num(site).tolist())
-        if not len(dishes):
-            return cls(name, None, place)
-        return cls(name, float(dishes[len(dishes) // 2]), place, bool(dishes[-1] > 1.2 * dishes[0]))
+    @property
+    def dishes(self) -> str:
+        """In words, such as "12 m" or "12 m × 7 m"."""
+        return " × ".join(f"{size:.3g} m" for size in (self.dish, self.smaller) if size)
 
 
 @dataclass(frozen=True, eq=False)
 class Chunk:
-    """Rows of one field and one window. What was dropped has value and weight 0."""
+    """Rows of one field, window and kind of baseline. What was dropped has value and weight 0."""
 
     field: Field
     window: Window
@@ -112,6 +112,16 @@ class Chunk:
         return replace(self, **cut)
 
 
+@dataclass(frozen=True)
+class Remark:
+    """A reader's word to the user. Those of one text are said once, with their subjects in place of {}."""
+
+    text: str
+    subject: int | str | None = None
+    grave: bool = False
+    """It is a warning."""
+
+
 @dataclass
 class Reading:
     """What one range of rows held."""
@@ -119,7 +129,7 @@ class Reading:
     chunks: list[Chunk] = field(default_factory=list)
     dropped: Counter[str] = field(default_factory=Counter)
     """Visibilities by cause. Each counts once, under the first cause that applies."""
-    notes: set[str] = field(default_factory=set)
+    remarks: set[Remark] = field(default_factory=set)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -140,6 +150,10 @@ class Selection:
     """Names or numbers of those to keep, and, after a "!", of those to leave out."""
     lone_hands: bool = False
     """Let one parallel hand serve as Stokes I where the other is unusable."""
+    zeros: bool = False
+    """Keep values that are exactly zero."""
+    bodies: Mapping[str, Direction] = field(default_factory=dict, hash=False)
+    """Where to draw moving objects that an earlier file has placed."""
     hand: int | None = None
     """Read one parallel hand alone: 0 for the first that the data have, 1 for the second, if any."""
 

@@ -2,7 +2,7 @@
 
 import os
 import zlib
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,11 +12,20 @@ from typing import TypeAlias
 from csi_imaging.data.radio.chunk_store import ChunkStore
 from csi_imaging.data.radio.observation import Observation, Part, read_rows
 from csi_imaging.data.radio.survey import Survey
-from csi_imaging.data.radio.visibilities import Chunk, Field, Selection, Telescope, VisibilitySource
+from csi_imaging.data.radio.visibilities import Chunk, Field, Remark, Selection, Telescope, VisibilitySource
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import is_fits
-from csi_imaging.io.radio.correlations import ONE_HAND, NoUsableData
-from csi_imaging.io.radio.ms.reader import MeasurementSet
+from csi_imaging.io.radio.correlations import (
+    NO_HANDS,
+    NOT_FINITE,
+    ONE_HAND,
+    ZERO,
+    NoUsableData,
+    no_stokes_i,
+    parallel_hands,
+)
+from csi_imaging.io.radio.ms.reader import MISSHAPEN, UNFILLED, MeasurementSet
+from csi_imaging.io.radio.row_selection import listing
 from csi_imaging.io.radio.uvfits.reader import UvfitsFile
 from csi_imaging.io.radio.visibility_arrays import ArraySource, Visibilities
 from csi_imaging.journal import note, warn
@@ -58,25 +67,83 @@ def read_observation(
     given = listed(inputs)
     if not given:
         raise InputError("There are no visibilities to image", "Give a Measurement Set or a UVFITS file")
-    sources = [open_source(item, selection, index) for index, item in enumerate(given)]
+    sources = _open_all(given, selection)
     scan = _FirstPass(workers)
-    for index, item in enumerate(given):
-        survey, notes = scan.read(index, sources[index])
-        if not survey.total.count and survey.dropped[ONE_HAND]:
-            sources[index] = open_source(item, replace(selection, lone_hands=True), index)
-            survey, notes = scan.read(index, sources[index])
-        scan.survey.merge(survey)
-        for text in sorted(notes):
-            note(f"{Path(sources[index].name).name}: {text}")
-        if not survey.total.count:
-            error = _nothing_usable(sources[index].name, survey.dropped)
-            if index == len(given) - 1 and not scan.parts:
-                raise error
-            warn(error.cause)
+    found = [_read_best(scan, index, item, sources[index]) for index, item in enumerate(given)]
+    if not scan.parts and any(each.survey.dropped[ZERO] for each in found):
+        # A set that waits for a simulation. It still has a PSF.
+        warn("Every visibility is exactly zero.")
+        sources = [
+            open_source(given[i], replace(each.source.selection, zeros=True), i)
+            for i, each in enumerate(found)
+        ]
+        found = [_read_best(scan, index, item, sources[index]) for index, item in enumerate(given)]
+    sources = [each.source for each in found]
+    for each in found:
+        scan.survey.merge(each.survey)
+        if each.survey.total.count:
+            _say(each.remarks, Path(each.source.name).name)
+        elif each is found[-1] and not scan.parts:
+            raise _nothing_usable(each.source, each.survey.dropped)
+        else:
+            warn(_nothing_usable(each.source, each.survey.dropped).cause)
     _refuse_repeats(sources, scan.checksums)
     if not scan.survey.longest:
         raise InputError("Every baseline has u = v = 0", "Recompute the UVW coordinates")
     return Observation(tuple(sources), scan.survey, scan.parts, scan.store)
+
+
+def _open_all(given: list[Input], selection: Selection) -> list[VisibilitySource]:
+    """A moving object stays where the first file has it, so that its days add up."""
+    sources = []
+    for index, item in enumerate(given):
+        sources.append(source := open_source(item, selection, index))
+        if isinstance(source, MeasurementSet):
+            selection = replace(selection, bodies=source.fields.bodies)
+    return sources
+
+
+@dataclass(frozen=True)
+class _Surveyed:
+    source: VisibilitySource
+    survey: Survey
+    remarks: set[Remark]
+
+
+def _read_best(scan: "_FirstPass", index: int, item: Input, source: VisibilitySource) -> _Surveyed:
+    """If the selected rows hold nothing usable, one hand may serve for two, or DATA for CORRECTED_DATA."""
+    found = _Surveyed(source, *scan.read(index, source))
+    dropped, chosen = found.survey.dropped, source.selection
+    if found.survey.total.count:
+        return found
+    if dropped[ONE_HAND] and not chosen.lone_hands:
+        return _read_best(scan, index, item, open_source(item, replace(chosen, lone_hands=True), index))
+    faults = Counter(
+        {cause: dropped[cause] for cause in (UNFILLED, MISSHAPEN, ZERO, NOT_FINITE) if dropped[cause]}
+    )
+    has_other = isinstance(source, MeasurementSet) and source.column != "DATA" and "DATA" in source.columns
+    if faults and has_other and not chosen.column:
+        found = _read_best(scan, index, item, open_source(item, replace(chosen, column="DATA"), index))
+        text = (
+            f"Using DATA, which may be uncalibrated: CORRECTED_DATA holds nothing for the selected rows "
+            f"({describe_dropped(faults)})"
+        )
+        return replace(
+            found, remarks=found.remarks - {Remark("Using the column DATA")} | {Remark(text, grave=True)}
+        )
+    return found
+
+
+def _say(remarks: set[Remark], file: str) -> None:
+    subjects: dict[tuple[str, bool], list[int | str]] = defaultdict(list)
+    for remark in remarks:
+        subjects[remark.text, remark.grave] += [] if remark.subject is None else [remark.subject]
+    for (text, grave), about in sorted(subjects.items()):
+        words = f"{file}: {text.replace('{}', listing(sorted(about))) if about else text}"
+        if grave:
+            warn(f"{words}.")
+        else:
+            note(words)
 
 
 def survey_sources(sources: Sequence[VisibilitySource], workers: Workers) -> Observation:
@@ -92,7 +159,7 @@ class _Findings:
     """In one range of rows."""
 
     survey: Survey
-    notes: set[str]
+    remarks: set[Remark]
     fingerprint: bytes
     chunks: list[Chunk]
     """Empty from a cluster's workers, who read them again when they need them."""
@@ -104,7 +171,7 @@ def _findings(source: VisibilitySource, keep: bool, rows: range) -> _Findings:
     for chunk in reading.chunks:
         survey.add(chunk)
     fingerprint = b"".join(chunk.uvw[:16].tobytes() + chunk.values[:16].tobytes() for chunk in reading.chunks)
-    return _Findings(survey, reading.notes, fingerprint, reading.chunks if keep else [])
+    return _Findings(survey, reading.remarks, fingerprint, reading.chunks if keep else [])
 
 
 class _FirstPass:
@@ -115,25 +182,35 @@ class _FirstPass:
         self.checksums: dict[int, int] = {}
         """Of the sources that hold anything."""
 
-    def read(self, index: int, source: VisibilitySource) -> tuple[Survey, set[str]]:
-        """This source's own survey, and its reader's notes."""
-        survey, notes = Survey(), set()
+    def read(self, index: int, source: VisibilitySource) -> tuple[Survey, set[Remark]]:
+        """This source's own survey, and its reader's remarks."""
+        survey, remarks = Survey(), set()
         findings = self.workers.map(partial(_findings, source, not self.workers.remote), source.spans)
         for rows, found in zip(source.spans, findings, strict=True):
             survey.merge(found.survey)
-            notes |= found.notes
+            remarks |= found.remarks
             if found.survey.total.count:
                 self.parts[index, rows] = {key: tally.count for key, tally in found.survey.fields.items()}
                 self.checksums[index] = zlib.crc32(found.fingerprint, self.checksums.get(index, 0))
                 self.store.put((index, rows), found.chunks)
-        return survey, notes
+        return survey, remarks
 
 
 def describe_dropped(dropped: Counter[str]) -> str:
     return ", ".join(f"{count:,} {cause}" for cause, count in dropped.most_common())
 
 
-def _nothing_usable(name: str, dropped: Counter[str]) -> InputError:
+def _nothing_usable(source: VisibilitySource, dropped: Counter[str]) -> InputError:
+    name = source.name
+    if isinstance(source, MeasurementSet) and dropped.keys() == {NO_HANDS}:
+        setups = [names for _, names in source.descriptions.values() if not parallel_hands(names)]
+        return no_stokes_i(dict.fromkeys(name for names in setups for name in names), name)
+    if isinstance(source, MeasurementSet) and dropped and dropped.keys() <= {UNFILLED, MISSHAPEN}:
+        others = [column for column in source.columns if column != source.column]
+        return InputError(
+            f"{source.column} of {name} holds nothing for the selected rows ({describe_dropped(dropped)})",
+            f"Give --data-column one of {listing(others)}" if others else "Export the Measurement Set again",
+        )
     if not dropped:
         return InputError(
             f"The selection matches no row of {name}",

@@ -9,6 +9,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.directions import Direction, Equator
 from csi_imaging.data.radio.visibilities import Field, Reading, Selection, Telescope, Window, row_spans
 from csi_imaging.errors import InputError
+from csi_imaging.io.radio.antennas import Antennas
 from csi_imaging.io.radio.correlations import Correlations, add_stokes_i
 from csi_imaging.io.radio.row_selection import select_channels
 from csi_imaging.quantities import PlaceLike, parse_coordinates
@@ -65,7 +66,8 @@ class ArraySource:
         self.pairs, self.times = _row_labels(given, len(self.uvw))
         self.antennas = {} if self.pairs is None else {int(n): str(n) for n in np.unique(self.pairs)}
         centre = Direction.of(parse_coordinates(given.center, name="center"), Equator())
-        self.field, self.telescope = Field(0, "", centre, centre), Telescope(dish=given.dish_diameter)
+        self.field = Field(0, "", centre, centre)
+        self.array = Antennas(Telescope(dish=given.dish_diameter), self.antennas, {})
         widths = np.gradient(frequencies) if len(frequencies) > 1 else np.zeros(len(frequencies))
         window = select_channels(Window(name, 0, frequencies, widths, None), selection)
         if window is None:
@@ -81,7 +83,7 @@ class ArraySource:
         origin = None if self.pairs is None else self.pairs[taken], np.arange(rows.start, rows.stop)
         by_hand = [self.values[taken]], [self.weights[taken]], [np.zeros((len(rows), 1), bool)]
         raw = Correlations(["I"], self.times[taken], self.uvw[taken], *origin, *by_hand)
-        add_stokes_i(reading, raw, self.field, self.window, self.telescope, self.selection)
+        add_stokes_i(reading, raw, self.field, self.window, self.array, self.selection)
         return reading
 
 

@@ -1,6 +1,7 @@
 """What a Measurement Set or UVFITS file holds, for `inspect`."""
 
 import os
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -8,14 +9,21 @@ import numpy as np
 
 from csi_imaging.data.labels import Description
 from csi_imaging.data.radio.observation import Observation
-from csi_imaging.data.radio.visibilities import Selection
+from csi_imaging.data.radio.survey import Survey
+from csi_imaging.data.radio.visibilities import Field, Selection
 from csi_imaging.errors import InputError
-from csi_imaging.instruments.interferometer.beams.pointings import aims_of, form_one_mosaic, natural_centre
-from csi_imaging.instruments.interferometer.beams.primary_beam import dish_width
+from csi_imaging.instruments.interferometer.beams.pointings import (
+    aims_of,
+    form_one_mosaic,
+    move_together,
+    natural_centre,
+)
+from csi_imaging.instruments.interferometer.beams.primary_beam import DishPattern
 from csi_imaging.instruments.interferometer.planning.auto_grid import choose_grid
 from csi_imaging.io.radio.correlations import NoUsableData
 from csi_imaging.io.radio.ms.reader import MeasurementSet
 from csi_imaging.io.radio.observations import describe_dropped, read_observation
+from csi_imaging.io.radio.row_selection import listing
 from csi_imaging.io.radio.uvfits.reader import UvfitsFile
 from csi_imaging.journal import recording
 from csi_imaging.quantities import format_angle
@@ -32,8 +40,9 @@ def describe_visibilities(path: str | os.PathLike[str]) -> Description:
         facts, oddities, flags = _facts(observation), [], []
         survey = observation.survey
         if not form_one_mosaic(aims_of(survey)):
-            (largest, _), _ = max(survey.fields.items(), key=lambda item: item[1].count)
-            oddities.append("The fields do not overlap: image them one by one with --field")
+            ((largest, _),) = _counts(survey).most_common(1)
+            fault = "do not overlap" if move_together(aims_of(survey)) else "follow different objects"
+            oddities.append(f"The fields {fault}: image them one by one with --field")
             flags = ["--field", str(largest.id)]
             observation = read_observation(path, Selection(fields=(largest.id,)))
         aims = aims_of(observation.survey)
@@ -50,10 +59,25 @@ def describe_visibilities(path: str | os.PathLike[str]) -> Description:
     return Description(kind, facts, (*dict.fromkeys(remarks), *oddities), ("radio", os.fspath(path), *flags))
 
 
+def _counts(survey: Survey) -> Counter[Field]:
+    counts: Counter[Field] = Counter()
+    for (field, _), tally in survey.fields.items():
+        counts[field] += tally.count
+    return counts
+
+
+def _beam_widths(survey: Survey) -> str | None:
+    patterns = {kind: DishPattern.of(kind, survey.total.frequency) for _, kind in survey.fields}
+    widths = {kind.dishes: format_angle(each.fwhm, 3) for kind, each in patterns.items() if each}
+    if len(widths) > 1:
+        return listing(f"{width} for {dishes}" for dishes, width in widths.items())
+    return next(iter(widths.values()), None)
+
+
 def _facts(observation: Observation) -> dict[str, Any]:
     survey, source = observation.survey, observation.sources[0]
     assert isinstance(source, MeasurementSet | UvfitsFile)
-    width = dish_width(source.telescope, survey.total.frequency)
+    pixel = 0.1 / survey.longest  # The finest that is chosen.
     facts = {
         "telescope": source.telescope.name,
         "date": source.date,
@@ -61,8 +85,8 @@ def _facts(observation: Observation) -> dict[str, Any]:
         "visibilities": survey.total.count,
         "antennas": list(source.antennas.values()),
         "fields": [
-            {"id": field.id, "name": field.name, "center": str(field.centre), "visibilities": tally.count}
-            for (field, _), tally in survey.fields.items()
+            {"id": field.id, "name": field.name, "center": field.centre.text(pixel), "visibilities": count}
+            for field, count in _counts(survey).items()
         ],
         "frame": next(iter(survey.fields))[0].centre.equator.system,
         "windows": [
@@ -77,7 +101,7 @@ def _facts(observation: Observation) -> dict[str, Any]:
         "baselines_lambda": [float(f"{length:.4g}") for length in (survey.shortest, survey.longest)],
         "resolution": format_angle(1 / survey.longest, 3),
         "largest_scale": format_angle(1 / survey.shortest_imaging, 3),
-        "primary_beam": width and format_angle(width, 3),
+        "primary_beam": _beam_widths(survey),
         "stated_image_noise_jy": float(f"{1 / np.sqrt(survey.total.weight):.3g}"),
     }
     return facts | ({"columns": source.columns} if isinstance(source, MeasurementSet) else {})

@@ -17,7 +17,9 @@ from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.beams.pointings import (
     Aim,
     aims_of,
+    directions_of,
     form_one_mosaic,
+    move_together,
     natural_centre,
     pointings_on,
 )
@@ -25,12 +27,11 @@ from csi_imaging.instruments.interferometer.beams.primary_beam import (
     DishPattern,
     ImagePattern,
     Pattern,
-    dish_width,
 )
 from csi_imaging.instruments.interferometer.planning.auto_grid import choose_grid
 from csi_imaging.io.radio.observations import Inputs, describe_dropped, read_observation
 from csi_imaging.io.radio.row_selection import listing
-from csi_imaging.journal import note, warn
+from csi_imaging.journal import note
 from csi_imaging.parallel.workers import Workers
 from csi_imaging.quantities import format_angle, parse_angle, parse_coordinates, parse_size
 from csi_imaging.wording import count
@@ -64,21 +65,29 @@ def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel
     size_word = str(grid.shape[0]) if grid.shape[0] == grid.shape[1] else "{1}x{0}".format(*grid.shape)
     note(
         f"Grid: --size {size_word} --scale {format_angle(grid.scale)}, "
-        f"{format_angle(max(grid.shape) * grid.scale, 3)} across, centred on {centre}"
+        f"{format_angle(max(grid.shape) * grid.scale, 3)} across, centred on {centre.text(grid.scale)}"
     )
     check_memory(grid.shape, bytes_a_pixel)
     pattern_of = beams(aims)
     array = Interferometer(observation, grid, pointings_on(grid, aims, pattern_of), workers)
     check_memory(grid.shape, bytes_a_pixel, workers.at_once(len(array.jobs)), announce=True)
     if array.has_beam:
-        pattern = pattern_of(aims[0])
-        kind = "from the image"
-        if isinstance(pattern, DishPattern):
-            kind = f"{'Gaussian' if pattern.gaussian else 'Airy'}, {format_angle(pattern.width, 3)} wide"
-            if any(aim.telescope.mixed for aim in aims):
-                warn("The dishes differ in size, and all are given the median one's primary beam.")
-        note(f"Primary beam: {kind}" + (f"; a mosaic of {len(array.pointings)} pointings" * (len(aims) > 1)))
+        _say_which_beams(aims, pattern_of)
     return array
+
+
+def _say_which_beams(aims: list[Aim], pattern_of: PatternOf) -> None:
+    patterns = {aim.telescope: pattern_of(aim) for aim in reversed(aims)}
+    dishes = {kind: pattern for kind, pattern in patterns.items() if isinstance(pattern, DishPattern)}
+    words = "from the image"
+    if dishes:
+        widths = {kind: f"{format_angle(pattern.fwhm, 3)} wide" for kind, pattern in dishes.items()}
+        if len(set(widths.values())) > 1:
+            widths = {kind: f"{width} for {kind.dishes}" for kind, width in widths.items()}
+        shape = "Gaussian" if any(pattern.gaussian for pattern in dishes.values()) else "Airy"
+        words = f"{shape}, {listing(dict.fromkeys(reversed(widths.values())))}"
+    pointings = len(directions_of(aims))
+    note(f"Primary beam: {words}" + f"; a mosaic of {pointings} pointings" * (pointings > 1))
 
 
 def for_part(whole: Interferometer, part: Observation, beams: Beams) -> Interferometer:
@@ -90,8 +99,9 @@ def for_part(whole: Interferometer, part: Observation, beams: Beams) -> Interfer
 
 def _say_what_was_read(observation: Observation) -> None:
     survey = observation.survey
+    fields = len({field for field, _ in survey.fields})
     note(
-        f"Read {survey.total.count:,} visibilities: {count(len(survey.fields), 'field')}, "
+        f"Read {survey.total.count:,} visibilities: {count(fields, 'field')}, "
         f"{count(len(survey.windows), 'window')} about {survey.band.frequency / 1e9:.5g} GHz, "
         f"baselines of {survey.shortest:.3g} to {survey.longest:.3g} wavelengths"
     )
@@ -101,9 +111,14 @@ def _say_what_was_read(observation: Observation) -> None:
 
 def _refuse_far_fields(aims: list[Aim], chosen: bool) -> None:
     """Fields that the user chose may leave gaps, as long as one plane holds them."""
+    fields = dict.fromkeys(f"{f.id} ({f.name} at {f.centre})" for aim in aims for f in aim.fields)
+    if not move_together(aims):
+        raise InputError(
+            f"These fields follow different objects, so they make no mosaic: {listing(fields)}",
+            "Choose with --field, and image the objects one by one",
+        )
     if chosen and max(aim.direction.separation(aims[0].direction) for aim in aims) < 10 * aims[0].width:
         return
-    fields = (f"{f.id} ({f.name} at {f.centre})" for aim in aims for f in aim.fields)
     raise InputError(
         f"These fields do not overlap, so they make no mosaic: {listing(fields)}",
         "Choose with --field, and image files of different targets one by one",
@@ -143,7 +158,9 @@ def beams_of(options: ImagingOptions) -> Beams:
         )
 
     def placed(aims: list[Aim]) -> PatternOf:
-        in_place = len(aims) == 1 and image.geometry.locate(aims[0].direction.coordinates()) >= 0
+        in_place = (
+            len(directions_of(aims)) == 1 and image.geometry.locate(aims[0].direction.coordinates()) >= 0
+        )
         pattern = ImagePattern(image.pixels, image.geometry, follows_pointing=not in_place)
         return lambda aim: pattern
 
@@ -151,16 +168,19 @@ def beams_of(options: ImagingOptions) -> Beams:
 
 
 def _dish_patterns(aims: list[Aim], kind: str, width: float | None) -> PatternOf:
-    widths = {aim: width or dish_width(aim.telescope, aim.frequency) for aim in aims}
-    if not all(widths.values()):
-        if kind != "auto" or len({aim.direction for aim in aims}) > 1:
+    def pattern_of(aim: Aim) -> Pattern | None:
+        if width:
+            return DishPattern(width, kind == "gaussian")
+        return DishPattern.of(aim.telescope, aim.frequency, kind == "gaussian")
+
+    if not all(map(pattern_of, aims)):
+        if kind != "auto" or len(directions_of(aims)) > 1:
             raise InputError(
                 "The data state no size of dish from which the primary beam would follow",
                 "Give its FWHM (--primary-beam gaussian:20arcsec), a FITS image of it, or none",
             )
         note("Primary beam: none, because the data state no size of dish")
-    patterns = {aim: DishPattern(fwhm, kind == "gaussian") for aim, fwhm in widths.items() if fwhm}
-    return lambda aim: patterns.get(aim)
+    return pattern_of
 
 
 def labels_of(array: Interferometer, band: Band, beam: Beam, cards: Cards) -> Labels:

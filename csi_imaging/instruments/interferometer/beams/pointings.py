@@ -11,7 +11,7 @@ from csi_imaging.data.radio.survey import Survey, Tally
 from csi_imaging.data.radio.visibilities import LIGHT, Field, Telescope
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.interferometer.array import Pointing
-from csi_imaging.instruments.interferometer.beams.primary_beam import Pattern, dish_width
+from csi_imaging.instruments.interferometer.beams.primary_beam import DishPattern, Pattern
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.journal import warn
 from csi_imaging.wording import count
@@ -26,7 +26,7 @@ _BLIND = 0.01
 
 @dataclass(frozen=True)
 class Aim:
-    """Fields at which one kind of antenna pointed in one direction."""
+    """Fields at which one kind of baseline pointed in one direction."""
 
     direction: Direction
     telescope: Telescope
@@ -36,8 +36,8 @@ class Aim:
     @property
     def width(self) -> float:
         """The beam's FWHM, or a guess at it."""
-        nominal = LIGHT / self.frequency / (self.telescope.dish or _NOMINAL_DISH)
-        return dish_width(self.telescope, self.frequency) or nominal
+        pattern = DishPattern.of(self.telescope, self.frequency)
+        return pattern.fwhm if pattern else LIGHT / self.frequency / (self.telescope.dish or _NOMINAL_DISH)
 
 
 def aims_of(survey: Survey) -> list[Aim]:
@@ -57,8 +57,22 @@ def aims_of(survey: Survey) -> list[Aim]:
     ]
 
 
+def directions_of(aims: list[Aim]) -> list[Direction]:
+    """Each once: several kinds of baseline, or several bands, may look the same way."""
+    found: list[Direction] = []
+    for aim in aims:
+        if all(aim.direction.separation(other) >= _SAME_POINTING * aim.width for other in found):
+            found.append(aim.direction)
+    return found
+
+
+def move_together(aims: list[Aim]) -> bool:
+    """Whether all follow the stars, or all one moving object."""
+    return len({field.body for aim in aims for field in aim.fields}) == 1
+
+
 def form_one_mosaic(aims: list[Aim]) -> bool:
-    """Whether a chain of overlapping beams joins them all."""
+    """Whether they move together, and a chain of overlapping beams joins them all."""
     vectors = np.array([aim.direction.axes(aims[0].direction.equator)[2] for aim in aims])
     widths = np.array([aim.width for aim in aims])
     joined, frontier = np.arange(len(aims)) == 0, [0]
@@ -67,13 +81,13 @@ def form_one_mosaic(aims: list[Aim]) -> bool:
         near = np.linalg.norm(vectors - vectors[index], axis=1) < _OVERLAP * (widths + widths[index]) / 2
         frontier += np.flatnonzero(near & ~joined).tolist()
         joined |= near
-    return bool(joined.all())
+    return bool(joined.all()) and move_together(aims)
 
 
 def natural_centre(aims: list[Aim]) -> Direction:
     """The phase centre if there is one; the middle of the pointings if there are several."""
     first = aims[0].fields[0].centre
-    if len(aims) == 1 or all(field.centre == first for aim in aims for field in aim.fields):
+    if len(directions_of(aims)) == 1 or all(field.centre == first for aim in aims for field in aim.fields):
         return first
     plane = Grid((1, 1), 1.0, first)
     places = np.array([plane.cosines(aim.direction)[:2] for aim in aims])
@@ -87,13 +101,13 @@ def pointings_on(
     everywhere = slice(0, grid.shape[0]), slice(0, grid.shape[1])
     pointings: list[Pointing] = []
     beamless: set[tuple[Field, Telescope]] = set()
-    for aim in aims:
-        fields, pattern = {(field, aim.telescope) for field in aim.fields}, pattern_of(aim)
+    is_mosaic = len(directions_of(aims)) > 1
+    for aim, pattern, fields in _by_beam(aims, pattern_of):
         beam = None if pattern is None else pattern.on(grid, aim.direction)
         if beam is None or pattern is None or np.abs(beam - 1).max() < _FLAT:
             beamless |= fields
-        elif len(aims) == 1 and beam.max() > _FLOOR:
-            pointings.append(Pointing(frozenset(fields), everywhere, np.maximum(beam, _FLOOR, dtype="f")))
+        elif not is_mosaic and beam.max() > _FLOOR:
+            pointings.append(Pointing(frozenset(fields), everywhere, _divisible(beam)))
         elif cut := _main_lobe(grid, beam, aim.direction, pattern.reach):
             pointings.append(Pointing(frozenset(fields), *cut))
     if beamless:
@@ -118,9 +132,27 @@ def across_band(
         return pointing
     patterns = [pattern.shrunk(frequency / aim.frequency) for frequency in nodes]
     beams = np.array([each.on(grid, aim.direction) for each in patterns])
-    cut = len(aims) > 1 and _main_lobe(grid, beams, aim.direction, max(each.reach for each in patterns))
-    region, beams = cut or (pointing.region, np.maximum(beams, _FLOOR, dtype="f"))
+    cut = len(directions_of(aims)) > 1 and _main_lobe(
+        grid, beams, aim.direction, max(each.reach for each in patterns)
+    )
+    region, beams = cut or (pointing.region, _divisible(beams))
     return Pointing(pointing.fields, region, beams)
+
+
+def _divisible(beam: Array) -> Array:
+    return np.where(np.abs(beam) < _FLOOR, _FLOOR, beam).astype(np.float32)
+
+
+def _by_beam(
+    aims: list[Aim], pattern_of: Callable[[Aim], Pattern | None]
+) -> list[tuple[Aim, Pattern | None, set[tuple[Field, Telescope]]]]:
+    """Kinds of baseline that were given the same pattern share their transforms."""
+    groups: dict[object, tuple[Aim, Pattern | None, set[tuple[Field, Telescope]]]] = {}
+    for aim in aims:
+        pattern = pattern_of(aim)
+        _, _, fields = groups.setdefault((aim.fields, pattern), (aim, pattern, set()))
+        fields.update((field, aim.telescope) for field in aim.fields)
+    return list(groups.values())
 
 
 def _main_lobe(

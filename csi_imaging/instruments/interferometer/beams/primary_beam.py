@@ -12,8 +12,15 @@ from csi_imaging.data.radio.visibilities import LIGHT, Telescope
 from csi_imaging.instruments.interferometer.grid import Grid
 
 _AIRY_WIDTH = 1.029  # FWHM of an evenly lit dish, in λ/D
-# These light their dishes towards the middle, which widens the beam to about this.
-_TAPERED_WIDTHS = {"ALMA": 1.13, "ACA": 1.13, "MEERKAT": 1.13, "SMA": 1.15, "ASKAP": 1.09}
+# These light their dishes towards the middle, which widens the beam to about this. Each width holds from
+# its frequency upwards.
+_TAPERED_WIDTHS = {
+    **{name: {0.0: 1.13} for name in ("ALMA", "ACA", "MEERKAT")},
+    "SMA": {0.0: 1.15},
+    "ASKAP": {0.0: 1.09},
+    "WSRT": {0.0: 1.25, 800e6: 1.21},
+    **{name: {0.0: 1.34, 250e6: 1.29, 525e6: 1.24, 950e6: 1.38} for name in ("GMRT", "UGMRT")},
+}
 # Fields of dipoles, whose "dish diameter" does not give their beam.
 _APERTURE_ARRAYS = ("LOFAR", "AARTFAAC", "MWA", "LWA", "OVRO_MMA", "PAPER", "NENUFAR", "SKA-LOW", "OSKAR")
 
@@ -31,23 +38,39 @@ class Pattern(Protocol):
 
 
 def dish_width(telescope: Telescope, frequency: float) -> float | None:
-    """The beam's FWHM in radians. None for an array without dishes of known size."""
+    """The FWHM in radians of the larger dish's beam. None for an array without dishes of known size."""
     name = telescope.name.upper()
     if not telescope.dish or any(word in name for word in _APERTURE_ARRAYS):
         return None
-    return _TAPERED_WIDTHS.get(name, _AIRY_WIDTH) * LIGHT / frequency / telescope.dish
+    widths = _TAPERED_WIDTHS.get(name, {0.0: _AIRY_WIDTH})
+    return widths[max(start for start in widths if start <= frequency)] * LIGHT / frequency / telescope.dish
 
 
 @dataclass(frozen=True)
 class DishPattern:
+    """The product of two dishes' voltage patterns. That of unlike dishes is negative between their nulls."""
+
     width: float
-    """FWHM in radians."""
+    """FWHM in radians, of the power pattern that two of the larger dishes would have."""
     gaussian: bool = False
+    ratio: float = 1.0
+    """Of the smaller dish's diameter to the larger one's."""
+
+    @classmethod
+    def of(cls, telescope: Telescope, frequency: float, gaussian: bool = False) -> "DishPattern | None":
+        if not (telescope.dish and (width := dish_width(telescope, frequency))):
+            return None
+        return cls(width, gaussian, (telescope.smaller or telescope.dish) / telescope.dish)
+
+    @property
+    def fwhm(self) -> float:
+        """Exact for like dishes and for Gaussians."""
+        return self.width * (2 / (1 + self.ratio**2)) ** 0.5
 
     @property
     def reach(self) -> float:
-        """The Airy pattern's first null, or where the Gaussian falls to 0.2%."""
-        return self.width * (1.5 if self.gaussian else 1.22 / _AIRY_WIDTH)
+        """The smaller dish's first null, or where the Gaussian falls to 0.2%."""
+        return 1.5 * self.fwhm if self.gaussian else 1.22 / _AIRY_WIDTH * self.width / self.ratio
 
     def shrunk(self, factor: float) -> "DishPattern":
         return replace(self, width=self.width / factor)
@@ -55,13 +78,19 @@ class DishPattern:
     def on(self, grid: Grid, pointing: Direction) -> Array:
         east, north = grid.offsets()
         l0, m0, n0 = grid.cosines(pointing)
-        radius = np.sqrt((east - l0) ** 2 + (north - m0) ** 2 + (grid.depth() + 1 - n0) ** 2) / self.width
+        radius = np.sqrt((east - l0) ** 2 + (north - m0) ** 2 + (grid.depth() + 1 - n0) ** 2)
         if self.gaussian:
-            return np.exp(-4 * np.log(2) * radius**2)
-        from scipy import special  # slow to import
+            return np.exp(-4 * np.log(2) * (radius / self.fwhm) ** 2)
+        voltage = _airy_voltage(radius / self.width)
+        return voltage * (voltage if self.ratio == 1 else _airy_voltage(self.ratio * radius / self.width))
 
-        x = np.maximum(np.pi * _AIRY_WIDTH * radius, 1e-9)
-        return (2 * special.j1(x) / x) ** 2
+
+def _airy_voltage(radius: Array) -> Array:
+    """The radius is in units of the power pattern's FWHM."""
+    from scipy import special  # slow to import
+
+    x = np.maximum(np.pi * _AIRY_WIDTH * radius, 1e-9)
+    return 2 * special.j1(x) / x
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,25 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from csi_imaging.data.directions import Direction, Equator
-from csi_imaging.data.radio.visibilities import Field, Telescope, Window
+from csi_imaging.arrays import Array
+from csi_imaging.data.radio.visibilities import Window
 from csi_imaging.errors import InputError
+from csi_imaging.io.radio.antennas import Antennas
+from csi_imaging.io.radio.ms.cells import shape_of
 
 CORRELATIONS = dict(enumerate(["I", "Q", "U", "V", "RR", "RL", "LR", "LL", "XX", "XY", "YX", "YY"], start=1))
+CORRELATIONS |= dict(
+    enumerate(["RX", "RY", "LX", "LY", "XR", "XL", "YR", "YL", "PP", "PQ", "QP", "QQ"], start=13)
+)
 _SPECTRAL_FRAMES = dict(
     enumerate(
         ["SOURCE", "LSRK", "LSRD", "BARYCENT", "GEOCENTR", "TOPOCENT", "GALACTOC", "LOCALGRP", "CMBDIPOL"]
     )
 )
-_EQUATORS = {
-    "J2000": Equator("FK5"),
-    "ICRS": Equator("ICRS"),
-    "B1950": Equator("FK4", 1950.0),
-    "B1950_VLA": Equator("FK4", 1950.0),
-}
 _BUCKET_CACHE = 8 * 2**20
-# For a column of frame codes that comes without its own list of them.
-_FRAME_CODES = {0: "J2000", 4: "B1950", 5: "B1950_VLA", 21: "ICRS"}
 
 
 def casacore_tables() -> ModuleType:
@@ -74,46 +71,19 @@ def read_names(path: Path, subtable: str) -> dict[int, str]:
         return dict(enumerate(table.getcol("NAME") if table.nrows() else []))
 
 
-def read_telescope(path: Path) -> Telescope:
+def read_arrays(path: Path) -> list[Antennas]:
+    """By OBSERVATION_ID: sets of different telescopes may have been joined."""
     with opened(path, "OBSERVATION") as table:
-        name = table.getcell("TELESCOPE_NAME", 0) if table.nrows() else ""
-    with opened(path, "ANTENNA") as table:
-        if not table.nrows():
-            return Telescope(name.strip())
-        return Telescope.of(
-            name.strip(), table.getcol("DISH_DIAMETER"), np.median(table.getcol("POSITION"), 0)
-        )
-
-
-def read_fields(path: Path) -> dict[int, Field | str]:
-    """A field whose frame is not fixed on the sky is given by that frame's name."""
-    fields: dict[int, Field | str] = {}
-    with opened(path, "FIELD") as table:
-        for row in range(table.nrows()):
-            centre = _direction(table, "PHASE_DIR", row)
-            if isinstance(centre, str):
-                fields[row] = centre
-                continue
-            # Rephasing moves PHASE_DIR and leaves one or both of these behind. Zeros were never set.
-            others = [_direction(table, column, row) for column in ("REFERENCE_DIR", "DELAY_DIR")]
-            moved = [d for d in others if isinstance(d, Direction) and (d.ra or d.dec) and d != centre]
-            fields[row] = Field(row, table.getcell("NAME", row), centre, moved[0] if moved else centre)
-    return fields
-
-
-def _direction(table: Any, column: str, row: int) -> Direction | str:
-    if column not in table.colnames() or not table.iscelldefined(column, row):
-        return "missing"
-    info = table.getcolkeywords(column).get("MEASINFO", {})
-    frame = info.get("Ref", "J2000")
-    if "VarRefCol" in info:
-        frame = table.getcell(info["VarRefCol"], row)
-        codes = dict(zip(info.get("TabRefCodes", ()), info.get("TabRefTypes", ()), strict=True))
-        frame = frame if isinstance(frame, str) else (codes or _FRAME_CODES).get(frame, f"code {frame}")
-    ra, dec = np.ravel(table.getcell(column, row))[:2]
-    if not (np.isfinite(ra) and abs(dec) <= np.pi / 2):
-        return "not on the sky"
-    return Direction(float(ra % (2 * np.pi)), float(dec), _EQUATORS[frame]) if frame in _EQUATORS else frame
+        telescopes = [name.strip() for name in table.getcol("TELESCOPE_NAME")] if table.nrows() else [""]
+    names, dishes, site = read_names(path, "ANTENNA"), {}, None
+    if names:
+        with opened(path, "ANTENNA") as table:
+            dishes, site = (
+                dict(enumerate(table.getcol("DISH_DIAMETER"))),
+                np.median(table.getcol("POSITION"), 0),
+            )
+    arrays = {name: Antennas.of(name, names, dishes, site) for name in set(telescopes)}
+    return [arrays[name] for name in telescopes]
 
 
 def read_windows(path: Path) -> dict[int, Window]:
@@ -123,14 +93,21 @@ def read_windows(path: Path) -> dict[int, Window]:
             row: Window(
                 str(path),
                 row,
-                np.asarray(table.getcell("CHAN_FREQ", row), float),
-                np.asarray(table.getcell("CHAN_WIDTH", row), float),
+                *_channels(table, row),
                 _SPECTRAL_FRAMES.get(table.getcell("MEAS_FREQ_REF", row)),
                 rest.get(row, rest.get(-1)),
             )
             for row in range(table.nrows())
             if table.iscelldefined("CHAN_FREQ", row)
         }
+
+
+def _channels(table: Any, row: int) -> tuple[Array, Array]:
+    """Frequencies and widths. Widths that do not match the channels give way to the channels' spacing."""
+    frequencies = np.asarray(table.getcell("CHAN_FREQ", row), float)
+    if shape_of(table, "CHAN_WIDTH", row) == frequencies.shape:
+        return frequencies, np.asarray(table.getcell("CHAN_WIDTH", row), float)
+    return frequencies, np.gradient(frequencies) if len(frequencies) > 1 else np.zeros_like(frequencies)
 
 
 def _rest_frequencies(path: Path) -> dict[int, float]:
@@ -150,6 +127,7 @@ def read_descriptions(path: Path) -> dict[int, tuple[int, list[str]]]:
         setups = {
             row: [CORRELATIONS.get(code, f"type {code}") for code in table.getcell("CORR_TYPE", row)]
             for row in range(table.nrows())
+            if table.iscelldefined("CORR_TYPE", row)
         }
     with opened(path, "DATA_DESCRIPTION") as table:
         pairs = [

@@ -1,6 +1,8 @@
 """What the header and the AIPS tables of a UVFITS file say about its random groups."""
 
 import re
+from contextlib import suppress
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -8,16 +10,28 @@ from astropy.io import fits
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.directions import Direction, Equator
-from csi_imaging.data.radio.visibilities import SUBARRAY_STEP, Field, Telescope, Window
+from csi_imaging.data.radio.visibilities import SUBARRAY_STEP, Field, Remark
 from csi_imaging.errors import InputError
+from csi_imaging.io.radio.antennas import Antennas
 
 STOKES = {1: "I", 2: "Q", 3: "U", 4: "V"} | {
     -code: name for code, name in enumerate(["RR", "LL", "RL", "LR", "XX", "YY", "XY", "YX"], start=1)
 }
-# Metres. Most UVFITS files do not state their antennas' size.
-_DISHES = {"VLA": 25, "EVLA": 25, "JVLA": 25, "VLBA": 25, "WSRT": 25, "ALMA": 12, "SMA": 6, "ATCA": 22}
-_DISHES |= {"GMRT": 45, "ASKAP": 12, "NOEMA": 15, "PDBI": 15}
-_VELOCITY_FRAMES = {1: "LSRK", 2: "BARYCENT", 3: "TOPOCENT"}
+DAY = 86_400.0
+_LONGEST_RUN = 3650 * DAY  # A reference date that lies further back was never set.
+_CALIBRATIONS = {
+    "SN": "gain solutions",
+    "CL": "gains",
+    "BP": "bandpasses",
+    "BL": "baseline corrections",
+    "PD": "leakages",
+    "TY": "system temperatures",
+    "SY": "switched power",
+    "GC": "gain curves",
+    "PC": "pulse calibration",
+    "CD": "noise diodes",
+    "PO": "positions of moving sources",
+}
 
 
 def axis_numbers(header: fits.Header, file: str) -> dict[str, int]:
@@ -41,11 +55,17 @@ def axis_values(header: fits.Header, n: int) -> Array:
     return header.get(f"CRVAL{n}", 0.0) + pixels * header.get(f"CDELT{n}", 1.0)
 
 
+def newest_table(hdus: fits.HDUList, kind: str) -> Any:
+    """The HDU of the highest version, which is the one that AIPS uses. None if there is none."""
+    return max((hdu for hdu in hdus[1:] if hdu.name == f"AIPS {kind}"), key=lambda hdu: hdu.ver, default=None)
+
+
 def aips_table(hdus: fits.HDUList, kind: str) -> Any:
-    return next((hdu.data for hdu in hdus[1:] if hdu.name == f"AIPS {kind}"), None)
+    hdu = newest_table(hdus, kind)
+    return None if hdu is None else hdu.data
 
 
-def _text(value: object) -> str:
+def plain_text(value: object) -> str:
     return (value.decode("latin-1") if isinstance(value, bytes) else str(value)).split("\0")[0].strip()
 
 
@@ -73,7 +93,9 @@ def read_fields(hdus: fits.HDUList, axes: dict[str, int], many: bool, file: str)
         for row in sources:
             equator = _equator(row["EPOCH"] if row["EPOCH"] > 0 else equinox, header.get("RADESYS"))
             key, centre = int(row["ID. NO."]), _direction(row["RAEPO"], row["DECEPO"], equator, file)
-            fields[key] = Field(key, _text(row["SOURCE"]), centre, centre)
+            aim = [row[name] if name in sources.names else 0.0 for name in ("RAOBS", "DECOBS")]
+            pointing = _direction(aim[0], aim[1], equator, file) if any(np.nan_to_num(aim)) else centre
+            fields[key] = Field(key, plain_text(row["SOURCE"]), centre, pointing)
         return fields
     equator = _equator(equinox, header.get("RADESYS"))
     observed = header.get("OBSRA", 0.0), header.get("OBSDEC", 0.0)
@@ -83,68 +105,52 @@ def read_fields(hdus: fits.HDUList, axes: dict[str, int], many: bool, file: str)
         place = observed if any(observed) else (np.nan, np.nan)
     centre = _direction(*place, equator, file)
     pointing = _direction(*observed, equator, file) if any(observed) else centre
-    return {0: Field(0, _text(header.get("OBJECT", "")), centre, pointing)}
+    return {0: Field(0, plain_text(header.get("OBJECT", "")), centre, pointing)}
 
 
-def read_windows(hdus: fits.HDUList, axes: dict[str, int], file: str) -> dict[int, list[Window]]:
-    """The IFs of each frequency setup, numbered from 0 through all setups."""
-    header, setups = hdus[0].header, aips_table(hdus, "FQ")
-    count = header[f"NAXIS{axes['IF']}"] if "IF" in axes else 1
-    n = axes["FREQ"]
-    step = header.get(f"CDELT{n}", 0.0)
-    pixels = np.arange(header[f"NAXIS{n}"]) + 1 - header.get(f"CRPIX{n}", 1.0)
-    frame = header.get("SPECSYS") or _VELOCITY_FRAMES.get(int(header.get("VELREF") or 0) % 256, "TOPOCENT")
-    rest = header.get("RESTFREQ") or header.get("RESTFRQ") or None
-
-    def window(key: int, offset: float, width: float) -> Window:
-        frequencies = header.get(f"CRVAL{n}", 0.0) + offset + pixels * width
-        return Window(file, key, frequencies, np.full(len(pixels), width), _text(frame), rest)
-
-    if setups is None and count == 1:
-        return {1: [window(0, 0.0, step)]}
-    if setups is None or np.size(setups["IF FREQ"][0]) != count:
-        raise InputError(
-            f"{file} has {count} IFs and no FQ table that gives their frequencies",
-            "Export it again with its tables",
-        )
-    windows = {}
-    for index, row in enumerate(setups):
-        offsets, widths = np.ravel(row["IF FREQ"]).astype(float), np.ravel(row["CH WIDTH"]).astype(float)
-        if np.all(widths >= 0):  # Some writers leave the direction to SIDEBAND or to the header.
-            lower = np.ravel(row["SIDEBAND"]) < 0 if "SIDEBAND" in setups.names else np.zeros(count, bool)
-            widths = np.where(lower != lower[0], -1, 1) * np.copysign(widths, step)
-        if count == 1 and len(setups) == 1 and step:
-            widths = np.array([step])  # The header has more digits than the table.
-        windows[int(row["FRQSEL"])] = [
-            window(index * count + i, offsets[i], widths[i] or step) for i in range(count)
-        ]
-    return windows
-
-
-def read_antennas(hdus: fits.HDUList) -> dict[int, str]:
+def read_antennas(hdus: fits.HDUList) -> Antennas:
     """Each subarray has an AN table, in their order."""
     tables = sorted((hdu for hdu in hdus[1:] if hdu.name == "AIPS AN"), key=lambda hdu: hdu.ver)
-    return {
-        int(row["NOSTA"]) + SUBARRAY_STEP * subarray: _text(row["ANNAME"])
-        for subarray, hdu in enumerate(tables)
-        for row in hdu.data
-    }
+    names: dict[int, str] = {}
+    dishes: dict[int, float] = {}
+    site = None
+    for subarray, hdu in enumerate(tables):
+        numbers = (hdu.data["NOSTA"].astype(int) + SUBARRAY_STEP * subarray).tolist()
+        names |= dict(zip(numbers, map(plain_text, hdu.data["ANNAME"]), strict=True))
+        if "DIAMETER" in hdu.data.names:
+            dishes |= dict(zip(numbers, hdu.data["DIAMETER"], strict=True))
+    if tables and len(first := tables[0].data):
+        site = np.array([float(tables[0].header.get(f"ARRAY{axis}") or 0) for axis in "XYZ"])
+        if not site.any() and "STABXYZ" in first.names:  # Without an origin, the positions are geocentric.
+            site = first["STABXYZ"].mean(axis=0)
+    return Antennas.of(plain_text(hdus[0].header.get("TELESCOP", "")), names, dishes, site)
 
 
-def read_telescope(hdus: fits.HDUList) -> Telescope:
-    name, table = _text(hdus[0].header.get("TELESCOP", "")), aips_table(hdus, "AN")
-    diameters = np.array([_DISHES.get(name.upper(), 0)])
-    if table is None or not len(table):
-        return Telescope.of(name, diameters, None)
-    if "DIAMETER" in table.names and np.any(table["DIAMETER"] > 0):
-        diameters = table["DIAMETER"]
-    site = np.array([float(hdus["AIPS AN"].header.get(f"ARRAY{axis}") or 0) for axis in "XYZ"])
-    if not site.any() and "STABXYZ" in table.names:  # Without an origin, the positions are geocentric.
-        site = table["STABXYZ"].mean(axis=0)
-    return Telescope.of(name, diameters, site)
+def reference_midnight(hdus: fits.HDUList, start: float) -> float:
+    """What the tables' times count from, in seconds since MJD 0, for data that begin at `start`."""
+    dates = [hdus[0].header.get("DATE-OBS"), *(hdu.header.get("RDATE") for hdu in hdus[1:])]
+    for text in map(plain_text, dates):
+        if old := re.fullmatch(r"(\d\d)/(\d\d)/(\d\d)", text):
+            text = f"{19 if old[3] >= '50' else 20}{old[3]}-{old[2]}-{old[1]}"
+        with suppress(ValueError):
+            midnight = (date.fromisoformat(text[:10]) - date(1858, 11, 17)).days * DAY
+            if -DAY < start - midnight < _LONGEST_RUN:
+                return midnight
+    return start // DAY * DAY
+
+
+def unapplied_tables(hdus: fits.HDUList) -> list[Remark]:
+    kinds = {hdu.name.removeprefix("AIPS ") for hdu in hdus[1:] if hdu.header.get("NAXIS2")}
+    text = (
+        "These AIPS tables are not applied: {}. "
+        "If the data still need them, apply them with SPLIT and export the result"
+    )
+    return [
+        Remark(text, f"{kind} ({_CALIBRATIONS[kind]})", grave=True) for kind in kinds & _CALIBRATIONS.keys()
+    ]
 
 
 def read_scan_starts(hdus: fits.HDUList) -> Array | None:
-    """In days from the start of the first day, from the index table."""
+    """In days from the reference date, from the index table."""
     table = aips_table(hdus, "NX")
     return None if table is None else np.asarray(table["TIME"] - table["TIME INTERVAL"] / 2, float)

@@ -1,21 +1,30 @@
 """UVFITS files (random groups), read by row range."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.radio.visibilities import LIGHT, SUBARRAY_STEP, Reading, Selection, Window, row_spans
+from csi_imaging.data.radio.visibilities import LIGHT, SUBARRAY_STEP, Reading, Selection, row_spans
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import open_fits
-from csi_imaging.io.radio.correlations import Correlations, add_stokes_i, parallel_hands
+from csi_imaging.io.radio.correlations import (
+    Correlations,
+    add_stokes_i,
+    chosen_hands,
+    no_stokes_i,
+    parallel_hands,
+)
 from csi_imaging.io.radio.row_selection import RowFilter, find_ids, iso_date, select_channels
 from csi_imaging.io.radio.uvfits import header as uvfits_header
+from csi_imaging.io.radio.uvfits.flags import FlagTable, RowLabels
+from csi_imaging.io.radio.uvfits.frequencies import Tuning, read_tunings
+from csi_imaging.io.radio.uvfits.header import DAY
 
 MJD_ZERO = 2_400_000.5
-_DAY = 86_400.0
-_SCAN_SLACK = 0.5 / _DAY  # The index table's times are single precision.
+_SCAN_SLACK = 0.5 / DAY  # The index table's times are single precision.
 
 
 class UvfitsFile:
@@ -40,22 +49,26 @@ class UvfitsFile:
             self.axes = uvfits_header.axis_numbers(header, self.name)
             codes = np.rint(uvfits_header.axis_values(header, self.axes["STOKES"])).astype(int)
             self.correlations = [uvfits_header.STOKES.get(code, f"type {code}") for code in codes]
-            self.hands = parallel_hands(self.correlations, self.name, selection.hand)
+            if not parallel_hands(self.correlations):
+                raise no_stokes_i(self.correlations, self.name)
+            self.hands = chosen_hands(self.correlations, selection)
             self.many = "SOURCE" in self.parameters and uvfits_header.aips_table(hdus, "SU") is not None
             self.fields = uvfits_header.read_fields(hdus, self.axes, self.many, self.name)
-            self.antennas = uvfits_header.read_antennas(hdus)
-            self.telescope = uvfits_header.read_telescope(hdus)
+            self.array = uvfits_header.read_antennas(hdus)
+            self.telescope, self.antennas = self.array.telescope, self.array.names
             self.scan_starts = uvfits_header.read_scan_starts(hdus)
-            setups = uvfits_header.read_windows(hdus, self.axes, self.name)
+            self._remarks = set(uvfits_header.unapplied_tables(hdus))
+            tunings = read_tunings(hdus, self.axes, self.many, self.name, self._remarks)
+            self._flags = FlagTable.of(hdus, codes, self.name, self._remarks)
+            start = (first["DATE"][0] - MJD_ZERO) * DAY if "DATE" in first else np.nan
+            self.date, self.midnight = iso_date(start), uvfits_header.reference_midnight(hdus, start)
         if selection.scans is not None and self.scan_starts is None:
             raise InputError(f"{path} has no index (NX) table of scans", "Select by --time instead of --scan")
-        start = (first["DATE"][0] - MJD_ZERO) * _DAY if "DATE" in first else np.nan
-        self.date, self.midnight = iso_date(start), start // _DAY * _DAY
         names = {key: field.name for key, field in self.fields.items()}
         self.filter = RowFilter.of(selection, names, self.antennas, self.name)
-        self.setups = self._select_windows(setups)
-        any_setup = next(iter(setups.values()))
-        self.spans = row_spans(header["GCOUNT"], len(any_setup) * len(any_setup[0].frequencies))
+        self._tunings, self._several_setups = self._select(tunings), len({t.setup for t in tunings}) > 1
+        channels = (1 + max(t.place for t in tunings)) * len(tunings[0].window.frequencies)
+        self.spans = row_spans(header["GCOUNT"], channels)
 
     def _require_parameters(self) -> None:
         antennas = ("BASELINE",) if "BASELINE" in self.parameters else ("ANTENNA1", "ANTENNA2")
@@ -63,19 +76,15 @@ class UvfitsFile:
             if name not in self.parameters:
                 raise InputError(f"{self.path} has no parameter {name}", "Export the data as standard UVFITS")
 
-    def _select_windows(self, setups: dict[int, list[Window]]) -> dict[int, dict[int, Window]]:
-        """By frequency setup and by place on the IF axis."""
-        every = {window.id: "" for windows in setups.values() for window in windows}
+    def _select(self, tunings: list[Tuning]) -> list[Tuning]:
+        every = {tuning.window.id: "" for tuning in tunings}
         ids = find_ids(self.selection.windows or every, every, "spectral window", self.name)
-        chosen = {
-            setup: {
-                i: cut
-                for i, w in enumerate(windows)
-                if w.id in ids and (cut := select_channels(w, self.selection))
-            }
-            for setup, windows in setups.items()
-        }
-        if not any(chosen.values()):
+        chosen = [
+            replace(tuning, window=cut)
+            for tuning in tunings
+            if tuning.window.id in ids and (cut := select_channels(tuning.window, self.selection))
+        ]
+        if not chosen:
             most = self.header[f"NAXIS{self.axes['FREQ']}"]
             raise InputError(f"{self.path} does not have those channels", f"Give --channels within 0:{most}")
         return chosen
@@ -102,30 +111,39 @@ class UvfitsFile:
     def read(self, rows: range) -> Reading:
         with open_fits(self._place) as hdus:
             groups = np.array(hdus[0].data.view(np.ndarray)[rows.start : rows.stop])
-        values, cube, reading = self._parameters(groups), self._cube(groups), Reading()
+        values, cube, reading = (
+            self._parameters(groups),
+            self._cube(groups),
+            Reading(remarks=set(self._remarks)),
+        )
         uvw = LIGHT * np.stack([values["UU"], values["VV"], values["WW"]], axis=1)
         pairs, numbers = _antenna_pairs(values), np.arange(rows.start, rows.stop)
         field = np.rint(values["SOURCE"]).astype(int) if self.many else np.zeros(len(rows), int)
-        time = (values.get("DATE", np.full(len(rows), np.nan)) - MJD_ZERO) * _DAY
+        time = (values.get("DATE", np.full(len(rows), np.nan)) - MJD_ZERO) * DAY
         starts = np.zeros(0) if self.scan_starts is None else self.scan_starts
-        scan = np.searchsorted(starts, (time - self.midnight) / _DAY + _SCAN_SLACK)
-        # A subarray without an AN table of its own is taken to share the first one's.
-        named = np.where(np.isin(pairs, list(self.antennas)), pairs, pairs % SUBARRAY_STEP)
-        wanted = self.filter.passes(field, time, scan, *named.T) & bool(self.hands)
+        days = (time - self.midnight) / DAY
+        scan = np.searchsorted(starts, days + _SCAN_SLACK)
+        wanted = self.filter.passes(field, time, scan, *self.array.listed(pairs).T) & bool(self.hands)
+        setup = np.rint(values.get("FREQSEL", np.ones(len(rows))))
+        flagged = None
+        if self._flags:
+            labels = RowLabels(
+                days, pairs, field if self.many else None, setup if "FREQSEL" in values else None
+            )
+            flagged = self._flags.flags(labels, cube.shape[1:4])
         names = [self.correlations[hand] for hand in self.hands]
         for key in np.unique(field[wanted]):
             if key not in self.fields:
                 raise InputError(
                     f"Source {key} is missing from the SU table of {self.path}", "Export it again"
                 )
-            for setup, windows in self.setups.items():
-                taken = wanted & (field == key)
-                if len(self.setups) > 1:
-                    taken &= np.rint(values.get("FREQSEL", 1)) == setup
-                for place, window in windows.items():
-                    by_hand = _split(cube[taken, place, window.channels], self.hands)
-                    raw = Correlations(names, time[taken], uvw[taken], pairs[taken], numbers[taken], *by_hand)
-                    add_stokes_i(reading, raw, self.fields[key], window, self.telescope, self.selection)
+            for tuning in (tuning for tuning in self._tunings if tuning.source == key):
+                taken = wanted & (field == key) & (setup == tuning.setup if self._several_setups else True)
+                cells = taken, tuning.place, tuning.window.channels
+                by_hand = _split(cube[cells], None if flagged is None else flagged[cells], self.hands)
+                baselines = uvw[taken] / tuning.doppler  # Then they keep their length in wavelengths.
+                raw = Correlations(names, time[taken], baselines, pairs[taken], numbers[taken], *by_hand)
+                add_stokes_i(reading, raw, self.fields[key], tuning.window, self.array, self.selection)
         return reading
 
 
@@ -143,10 +161,15 @@ def _antenna_pairs(values: dict[str, Array]) -> Array:
     return (np.rint(np.column_stack(pair)) + SUBARRAY_STEP * np.rint(subarray)[:, None]).astype(np.int32)
 
 
-def _split(block: Array, hands: tuple[int, ...]) -> tuple[list[Array], list[Array], list[Array]]:
+def _split(
+    block: Array, flagged: Array | None, hands: tuple[int, ...]
+) -> tuple[list[Array], list[Array], list[Array]]:
     """Values, weights and flags of each hand. A negative weight is a flag."""
     parts = [block[:, :, hand].astype(block.dtype.newbyteorder("=")) for hand in hands]
     with np.errstate(invalid="ignore"):
         values = [part[..., 0] + 1j * part[..., 1] for part in parts]
     weights = [part[..., 2] if part.shape[-1] == 3 else np.ones_like(part[..., 0]) for part in parts]
-    return values, weights, [weight < 0 for weight in weights]
+    flags = [weight < 0 for weight in weights]
+    if flagged is not None:
+        flags = [own | flagged[:, :, hand] for own, hand in zip(flags, hands, strict=True)]
+    return values, weights, flags
