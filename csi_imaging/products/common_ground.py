@@ -3,11 +3,10 @@
 import math
 import re
 from collections.abc import Sequence
-from itertools import product
 
 import numpy as np
 from astropy import units as u
-from scipy import fft, linalg, ndimage
+from scipy import fft
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry, same_pixels
@@ -18,7 +17,7 @@ from csi_imaging.io.stored_images import StoredImage
 from csi_imaging.journal import warn
 
 _FWHM = math.sqrt(8 * math.log(2))
-_MOST_SUBSAMPLES = 16
+_SPLINE_REACH = 8  # in pixels
 
 
 def beam_area(beam: Beam) -> float:
@@ -35,17 +34,16 @@ def _covariance(beam: Beam | None) -> Array:
 
 
 def common_beam(beams: Sequence[Beam]) -> Beam:
-    """A beam that each can be smoothed to: for two, the smallest."""
-    covariance = _covariance(beams[0])
-    for beam in beams[1:]:
-        ratios, vectors = linalg.eigh(_covariance(beam), covariance)
-        basis = covariance @ vectors
-        covariance = basis * np.maximum(ratios, 1) @ basis.T
-    variances, vectors = np.linalg.eigh(covariance)
-    minor, major = _FWHM * np.sqrt(variances)
-    return Beam(
-        float(major), float(minor), (math.atan2(*vectors[:, 1]) + math.pi / 2) % math.pi - math.pi / 2
-    )
+    """A small beam that each can be smoothed to."""
+    if len(set(beams)) == 1:
+        return beams[0]
+    from radio_beam import Beams
+
+    unit = max(beam.major for beam in beams)  # radio-beam's tolerances suit beams of about an arcsecond.
+    majors, minors, angles = np.array([(b.major / unit, b.minor / unit, b.angle) for b in beams]).T
+    common = Beams(majors * u.arcsec, minors * u.arcsec, angles * u.rad).common_beam()
+    angle = (common.pa.to_value(u.rad) + math.pi / 2) % math.pi - math.pi / 2
+    return Beam(unit * common.major.to_value(u.arcsec), unit * common.minor.to_value(u.arcsec), angle)
 
 
 def smoothed(image: Array, geometry: Geometry, own: Beam | None, wanted: Beam | None) -> Array:
@@ -102,7 +100,7 @@ def in_unit(image: StoredImage, unit: SkyUnit, is_flux: bool) -> Array:
 
 
 def regridded(brightness: Array, image: StoredImage, target: Geometry) -> Array:
-    """Averaged over the target's pixels, so that flux is kept. NaN where the image does not reach."""
+    """On the target's pixels, with its flux kept. NaN where the image does not reach."""
     source = image.geometry
     assert isinstance(source, FlatGeometry | HealpixGeometry) and isinstance(
         target, FlatGeometry | HealpixGeometry
@@ -115,26 +113,27 @@ def regridded(brightness: Array, image: StoredImage, target: Geometry) -> Array:
         and isinstance(target, FlatGeometry)
         and not same_pixels(source, target)
     ):
-        return _interpolated(brightness, source, target, order=3 if is_per_beam(image) else 1)
+        return _reprojected(brightness, source, target, image.beam if is_per_beam(image) else None)
     return resampled(brightness, source, target, str(image.path), smooth=False)
 
 
-def _interpolated(brightness: Array, source: FlatGeometry, target: FlatGeometry, order: int) -> Array:
-    """Splines keep the peak of a beam (order 3) and the flux of a lone CLEAN component (order 1)."""
-    place = np.array(source.wcs.world_to_pixel(target.centres())[::-1])
-    reached = np.isfinite(place).all(axis=0)
-    coarsening = max(target.spacing) / min(source.spacing)
-    subsamples = min(math.ceil(coarsening - 0.01 if order > 1 else 3 * coarsening), _MOST_SUBSAMPLES) or 1
-    down, across = (np.nan_to_num(np.gradient(place, axis=axis)) for axis in (1, 2))
-    place = np.where(reached, place, -1)
-    values = np.nan_to_num(brightness, posinf=0, neginf=0)
-    values = ndimage.spline_filter(values, order, mode="nearest") if order > 1 else values
-    offsets = (np.arange(subsamples) + 0.5) / subsamples - 0.5
-    total = sum(
-        ndimage.map_coordinates(
-            values, place + y * down + x * across, order=order, mode="nearest", prefilter=False
-        )
-        for y, x in product(offsets, offsets)
+def _reprojected(brightness: Array, source: FlatGeometry, target: FlatGeometry, beam: Beam | None) -> Array:
+    """A spline keeps the peak of a beam that the target resolves. Exact overlaps keep any image's flux."""
+    from reproject import reproject_exact, reproject_interp
+
+    holders = source.locate(target.centres())
+    known = (holders >= 0) & np.isfinite(brightness.ravel()[holders])
+    if not known.any():
+        return np.full(target.shape, np.nan)
+    # The time goes with the source's pixels, and it may be much the larger image.
+    margin = _SPLINE_REACH + math.ceil(max(target.spacing) / min(source.spacing))
+    part = tuple(
+        slice(max(indices.min() - margin, 0), indices.max() + margin + 1)
+        for indices in np.unravel_index(holders[known], source.shape)
     )
-    known = ndimage.map_coordinates(np.isfinite(brightness), place, order=0, mode="grid-constant")
-    return np.where(known, total / subsamples**2, np.nan)
+    cut = np.nan_to_num(brightness[part].astype(float), posinf=0, neginf=0), source.wcs[part]
+    if beam and beam.minor >= 2 * max(target.spacing):
+        values, _ = reproject_interp(cut, target.wcs, target.shape, order="bicubic")
+    else:
+        values, _ = reproject_exact(cut, target.wcs, target.shape)
+    return np.where(known, values, np.nan)

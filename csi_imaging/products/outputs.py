@@ -128,7 +128,7 @@ def _per_plane(arrays: list[Array], axis: int) -> Array:
 def _samples(results: list[Reconstruction], header: fits.Header) -> fits.HDUList:
     first = results[0]
     bands = [result.labels.band for result in results if result.labels.band and len(results) > 1]
-    samples = _per_plane([result.blanked(result.samples) for result in results], axis=1)
+    samples = _per_plane([result.samples for result in results], axis=1)
     hdus = fits_images.stack_hdus(samples, "SAMPLE", first.geometry, first.unit.pixel, bands, header)
     deviations = _per_plane([result.posterior.deviations for result in results], axis=1)
     about = header_of({"BUNIT": (first.unit.pixel, ""), "CONVERGD": (header["CONVERGD"], "")})

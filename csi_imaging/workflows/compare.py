@@ -87,6 +87,7 @@ class _Ground:
             )
         if covered < 0.99:
             warn(f"{image.path} covers {covered:.0%} of the result. Its figures are of that part alone.")
+        own = np.where(np.isnan(self.result.model.data), np.nan, own)  # where nothing was observed
         entry = self.entry(
             name, own * self.areas if self.per_pixel else own, _beam_of(image), _residual_of(image)
         )

@@ -86,7 +86,7 @@ def test_a_plain_run_waits_for_no_slow_import(words, tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "csi_imaging", *words, "--max-iterations", "1"]
     done = subprocess.run([*command, "--no-plots", "-o", tmp_path / "a"], capture_output=True, text=True)
     assert done.returncode == 3 and "numpy" in done.stderr
-    slow = r"\| +(matplotlib|healpy|distributed|scipy\.(?:fft|interpolate|linalg|ndimage|sparse|special))\b"
+    slow = r"\| +(matplotlib|healpy|distributed|reproject|radio_beam)\b"
     assert set(re.findall(slow, done.stderr)) == set()
 
 

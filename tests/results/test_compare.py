@@ -71,6 +71,56 @@ def test_the_common_beam_of_two_crossed_ones_is_round():
     assert (wider.major, wider.minor, wider.angle) == pytest.approx((3, 2, -0.4))
 
 
+@pytest.mark.parametrize("size", [1e-5 * ARCSEC, ARCSEC, 3600 * ARCSEC])
+def test_every_beam_fits_into_the_common_one(size):
+    def widths(beam):
+        """Of its shadow, in each direction."""
+        turn = np.linspace(0, np.pi, 90) - beam.angle
+        return np.hypot(beam.major * np.cos(turn), beam.minor * np.sin(turn))
+
+    rng = np.random.default_rng(0)
+    for count in [2] * 8 + [3, 4]:
+        beams = [Beam(*size * np.sort(rng.uniform(1, 3, 2))[::-1], rng.uniform(-3, 3)) for _ in range(count)]
+        room = widths(common_beam(beams)) / np.max([widths(beam) for beam in beams], axis=0)
+        assert 1 - 1e-9 < room.min() < 1.01
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("scale", [1e-4 / 3600, 0.5])
+@pytest.mark.parametrize("ratio", [0.13, 0.73, 1.7])
+@pytest.mark.parametrize("has_beam", [False, True])
+def test_a_lone_pixel_keeps_its_flux_on_another_grid(tmp_path, scale, ratio, has_beam):
+    result(flat((16, 16), scale)).write(tmp_path / "a", plots=False)
+    geometry, image = flat((150, 150), ratio * scale), np.zeros((150, 150))
+    image[77, 74] = 1
+    width = np.radians(ratio * scale) / np.sqrt(1.13309)  # A beam of one pixel's area.
+    labels = replace(RADIO, beam=Beam(width, width, 0) if has_beam else None)
+    write_image(tmp_path / "b.fits", image, geometry, "Jy/beam" if has_beam else "Jy/pixel", labels)
+    assert compare(tmp_path / "a", tmp_path / "b.fits").rows[1].flux == pytest.approx(1, rel=2e-3)
+
+
+def test_an_all_sky_image_with_blanks_covers_what_it_knows(tmp_path):
+    result(flat((20, 20), 1, (150, 0), ("GLON-TAN", "GLAT-TAN")), np.ones((20, 20)), INTENSITY).write(
+        tmp_path / "a", plots=False
+    )
+    image = np.where(np.arange(90)[:, None] < 45, np.nan, np.ones(180))
+    write_image(
+        tmp_path / "b.fits", image, flat((90, 180), 2, (0, 0), ("GLON-AIT", "GLAT-AIT")), INTENSITY.pixel
+    )
+    mine, theirs = compare(tmp_path / "a", tmp_path / "b.fits").rows
+    assert theirs.flux / mine.flux == pytest.approx(0.5, abs=0.01)
+    assert theirs.peak == pytest.approx(1)
+
+
+def test_the_sky_that_was_not_observed_is_left_out(tmp_path):
+    geometry, observed = flat((16, 16)), np.arange(16) < np.full((16, 1), 4)
+    replace(result(geometry, np.ones((16, 16))), observed=observed).write(tmp_path / "a", plots=False)
+    write_image(tmp_path / "b.fits", np.full((16, 16), 1.05), geometry, "Jy/pixel")
+    mine, theirs = compare(tmp_path / "a", tmp_path / "b.fits", truth=tmp_path / "b.fits").rows
+    assert (mine.flux, theirs.flux) == pytest.approx((64, 64 * 1.05))
+    assert (mine.error, mine.coverage) == pytest.approx((0.05 / 1.05, 1), rel=1e-5)
+
+
 def test_the_command_writes_a_figure_and_a_table(ours, tmp_path):
     geometry, labels = flat((64, 64)), replace(RADIO, beam=BEAM)
     image = np.zeros(geometry.shape)

@@ -3,10 +3,10 @@
 import numpy as np
 from ducc0.fft import good_size
 from numpy import fft
+from scipy import ndimage
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Beam
-from csi_imaging.filters import connected
 
 _FWHM = np.sqrt(8 * np.log(2))
 _LOBE = 0.4  # The main lobe is fitted down to here. Lower, natural weights give it wings.
@@ -19,7 +19,7 @@ def fit_beam(psf: Array, scale: float) -> Beam:
     lobe = (psf - pedestal) / (psf[ny // 2, nx // 2] - pedestal)
     centre = np.zeros(psf.shape, bool)
     centre[ny // 2, nx // 2] = True
-    fitted = connected(lobe > _LOBE, centre)
+    fitted = ndimage.binary_propagation(centre, mask=lobe > _LOBE)
     fitted[ny // 2 - 1 : ny // 2 + 2, nx // 2 - 1 : nx // 2 + 2] = True
     rows, columns = np.nonzero(fitted)
     east, north, heights = nx // 2 - columns, rows - ny // 2, lobe[rows, columns].clip(0.01)
