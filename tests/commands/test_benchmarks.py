@@ -61,6 +61,13 @@ def test_the_tables_hold_medians_and_their_ratios(speed, tmp_path):
     assert Image.open(tmp_path / "a.png").format == "PNG"
 
 
+def test_our_transforms_and_finuffts_agree_with_direct_sums():
+    pytest.importorskip("finufft")
+    done = script("transforms.py", "--sizes", "32", "--points", "500", "--rounds", "1")
+    errors = [float(cell) for row in done.stdout.strip().splitlines()[2:] for cell in row.split("|")[-3:-1]]
+    assert len(errors) == 10 and 0 < max(errors) < 1e-5, done.stderr
+
+
 def test_every_command_takes_or_refuses_a_map(tmp_path):
     shutil.copy(FIXTURES / "healpix/map.fits", tmp_path)
     done = script("every_file.py", tmp_path, "--processes", "1", "--seconds", "0")
