@@ -6,7 +6,7 @@ from csi_imaging.cli.execute import execute
 from csi_imaging.cli.options import reconstruction_options
 from csi_imaging.cli.radio_options import imaging_options
 
-IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model", "gains")
+IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model", "gains", "alpha", "alpha-std")
 
 
 @click.command()
@@ -14,6 +14,12 @@ IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model", "gains")
 @click.option("--restoring-beam", metavar="FWHM|MAJ,MIN,PA", help="[default: fitted to the PSF]")
 @click.option("--outliers/--no-outliers", default=None, help="Down-weight wild visibilities.  [default: on]")
 @click.option("--selfcal", metavar="auto|off|phase|full", help="Solve for gains.  [default: auto, if needed]")
+@click.option(
+    "--spectral-index", metavar="auto|on|off", help="Fit a spectral index.  [default: auto, if needed]"
+)
+@click.option(
+    "--reference-frequency", metavar="FREQUENCY", help="Of the model.  [default: the band's middle]"
+)
 @click.option("--total-flux", metavar="FLUX,ERROR", help="The image's known flux, such as 3.5Jy,0.2Jy.")
 @click.option("--single-dish", metavar="FILE", help="A single-dish image in Jy/beam or K, as further data.")
 @click.option("--single-dish-noise", metavar="SIGMA", help="Its noise, such as 0.1Jy/beam.")

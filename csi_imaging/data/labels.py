@@ -69,6 +69,8 @@ class Image:
     cards: Cards = field(default_factory=dict)
     on_show: bool = True
     """False for an image that only programs need: the report leaves it out."""
+    band: Band | None = None
+    """If it is not the result's."""
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.linalg.long_waves import LongWaves
-from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
+from csi_imaging.model.likelihood import Fit, JointLikelihood, Likelihood, Misfit
 from csi_imaging.model.metric import Metric, as_matrix
 from csi_imaging.spaces.space import Space
 
@@ -80,6 +80,12 @@ class OnPlanes(Likelihood):
 
     def restored(self, revision: dict[str, Array]) -> Likelihood:
         return self._around(self.inner.restored(revision))
+
+
+def first_part(likelihood: Likelihood) -> Likelihood:
+    """Of a sum, and on its own planes."""
+    first = likelihood.parts[0] if isinstance(likelihood, JointLikelihood) else likelihood
+    return first.inner if isinstance(first, OnPlanes) else first
 
 
 class _MetricOnPlanes(Metric):

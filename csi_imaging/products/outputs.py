@@ -4,6 +4,7 @@ import json
 import shlex
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -105,10 +106,8 @@ def _fits_files(outcome: Findings) -> Iterator[tuple[str, fits.HDUList]]:
     for part, image in images[0].items():
         header = header_of({"CONTENT": (image.title, "")}) + on_sky
         header.extend(header_of(image.cards), update=True)
-        yield (
-            part,
-            fits_images.image_hdus([i[part].data for i in images], geometry, image.unit, labels, header),
-        )
+        own = labels if image.band is None else [replace(labels[0], band=image.band)]
+        yield part, fits_images.image_hdus([i[part].data for i in images], geometry, image.unit, own, header)
     if results:
         yield "samples", _samples(results, on_sky)
         yield "spectrum", _spectrum(results, run)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -41,7 +41,8 @@ class Views:
     def at_a_glance(self) -> list[str]:
         """The maps of the overview."""
         data = [name for name in DATA_IMAGES if name in self.maps][:1]
-        return [name for name in (*data, "sky", "std", "residual", "significance") if name in self.maps]
+        last = "alpha" if "alpha" in self.maps else "significance"
+        return [name for name in (*data, "sky", "std", "residual", last) if name in self.maps]
 
 
 def views_of(results: list[Reconstruction], name: str) -> Views:
@@ -112,7 +113,21 @@ def _maps(results: list[Reconstruction], lead: Reconstruction) -> dict[str, Map]
         beam = lead.labels.beam if image.unit == "Jy/beam" else None
         title = image.title[:1].upper() + image.title[1:]
         maps[name] = Map(title, picture, image.unit, _scale_for(name, picture), beam=beam)
+        if f"{name}-std" in lead.images and name in lead.posterior.fields:
+            maps[name] = _faded(maps[name], binned(lead.images[f"{name}-std"].data, lead.geometry))
     return maps
+
+
+def _faded(plain: Map, std: Array) -> Map:
+    """A field whose colours span its well-measured values, and fade as its error nears that range."""
+    if not np.isfinite(std).any():
+        return replace(plain, remark="not measured in any pixel")
+    firm = std <= np.nanmedian(std)
+    low, high = np.quantile(plain.values[firm], [0.01, 0.99])
+    middle, reach = (low + high) / 2, max(0.6 * (high - low), 3 * np.nanmedian(std))
+    scale = ColourScale(middle - reach, middle + reach, "Spectral")
+    opacity = np.nan_to_num(1 / (1 + (2 * std / reach) ** 2))
+    return replace(plain, scale=scale, opacity=opacity, remark="fading to grey where uncertain")
 
 
 def _without_peaks(values: Array, peaks: Array) -> Array:

@@ -132,7 +132,7 @@ class Run:
 
         self._destination = _destination.get()
         self._checkpoint: Checkpoint | None = None
-        self._key = "state-1"
+        self._key, self._suffix = "state-1", ""
         self.workers: Workers = ONE_THREAD
         self._began = time.monotonic()
         self._exits = ExitStack()
@@ -194,8 +194,16 @@ class Run:
     def again(self, name: str) -> Self:
         """For a further solve of the same image, with a checkpoint of its own."""
         again = copy.copy(self)
-        again._key = f"{self._key}-{name}"
+        again._key, again._suffix = f"{self._key}-{name}", f"{self._suffix}-{name}"
         return again
+
+    def remember(self, key: str, arrays: dict[str, Array]) -> None:
+        if self._checkpoint:
+            self._checkpoint.save(key + self._suffix, arrays)
+
+    def recalled(self, key: str) -> dict[str, Array] | None:
+        """What was remembered before the run was interrupted."""
+        return self._checkpoint.load(key + self._suffix) if self._checkpoint else None
 
     @property
     def may_replace(self) -> bool:
@@ -209,16 +217,15 @@ class Run:
     def cached(self, key: str, make: Callable[[], Mapping[str, Array]]) -> dict[str, Array]:
         """What `make` returns, or returned before the run was interrupted. Its remarks are made again."""
         voices = {"journal_notes": note, "journal_warnings": warn}
-        if self._checkpoint and (arrays := self._checkpoint.load(key)) is not None:
+        if (arrays := self.recalled(key)) is not None:
             for name, say in voices.items():
                 for text in arrays.pop(name).tolist():
                     say(text)
             return arrays
         with recording() as journal:
             arrays = {name: np.asarray(array) for name, array in make().items()}
-        if self._checkpoint:
-            remarks = zip(voices, (journal.notes, journal.warnings), strict=True)
-            self._checkpoint.save(key, arrays | {name: np.array(texts, str) for name, texts in remarks})
+        remarks = zip(voices, (journal.notes, journal.warnings), strict=True)
+        self.remember(key, arrays | {name: np.array(texts, str) for name, texts in remarks})
         return arrays
 
     def solve(

@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -133,6 +133,13 @@ class Interferometer:
     def band_mean(self, sky: Array) -> Array:
         """Under the data's weights."""
         return sky if self.nodes is None else np.tensordot(self.nodes.weights, sky, 1)
+
+    def without_nodes(self) -> "Interferometer":
+        """For images of the whole band, with its mean beams."""
+        if self.nodes is None:
+            return self
+        pointings = (p if p.beam is None else replace(p, beam=self.band_mean(p.beam)) for p in self.pointings)
+        return replace(self, nodes=None, pointings=tuple(pointings))
 
     def predict(self, batch: Batch, sky: Array, w_term: bool, accuracy: float = ACCURACY) -> Array:
         apparent, uvw = self.pointings[batch.pointing].seen(sky), batch.samples.uvw

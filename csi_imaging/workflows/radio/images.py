@@ -47,7 +47,8 @@ class BeamImage:
         sky: Array | None = None,
     ) -> "BeamImage":
         weigh, accuracy = weighting.on(array, natural), _DIRTY_ACCURACY if sky is None else ACCURACY
-        residual, spread = grid_data(array, weigh, sky=sky, w_term=w_term, accuracy=accuracy)
+        seen_by, array = array, array.without_nodes()
+        residual, spread = grid_data(array, weigh, sky=sky, w_term=w_term, accuracy=accuracy, seen_by=seen_by)
         if not residual.weights.sum() > 1e-100:
             raise InputError("--taper leaves no baseline any weight", "Give a smaller angle")
         return cls(array, weighting, residual.image, spread.psf(array.grid.shape), residual.weights)
@@ -58,10 +59,13 @@ class BeamImage:
     ) -> "BeamImage":
         """With the likelihood's own weights as the natural ones, which then need no pass over the data."""
         array = likelihood.array
-        if weighting != Weighting():
+        if weighting != Weighting() or (array.nodes is not None and array.has_beam):
             return cls.of(array, weighting, likelihood.anchor is not None, likelihood.weights, sky)
-        gradient = likelihood.energy(np.zeros(array.grid.shape) if sky is None else sky)[1]
-        return cls(array, weighting, -gradient, likelihood.curvature.psf, likelihood.residual.weights)
+        gradient = likelihood.energy(np.zeros(array.sky_shape) if sky is None else sky)[1]
+        gridded = -gradient.reshape(-1, *array.grid.shape).sum(axis=0)  # The nodes' shares sum to 1.
+        return cls(
+            array.without_nodes(), weighting, gridded, likelihood.curvature.psf, likelihood.residual.weights
+        )
 
     @cached_property
     def _sensitivity(self) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack, overload
@@ -21,7 +21,8 @@ from csi_imaging.instruments.interferometer.reweighting import NoiseModel
 from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
 from csi_imaging.io.radio.observations import Inputs, listed
 from csi_imaging.journal import note
-from csi_imaging.model.likelihood import JointLikelihood, Likelihood
+from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.planes import first_part
 from csi_imaging.products.result import Cube, ImageSet, Result
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
@@ -33,6 +34,7 @@ from csi_imaging.workflows.radio.memory import DIRTY_BYTES_A_PIXEL, solver_bytes
 from csi_imaging.workflows.radio.options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
 from csi_imaging.workflows.radio.selfcal import SelfCalibration
 from csi_imaging.workflows.radio.setup import beams_of, details_of, for_part, labels_of, set_up
+from csi_imaging.workflows.radio.wideband import SpectralSky, Wideband
 from csi_imaging.workflows.run import Run
 
 # Radians, rms over the baselines at the image's corner. Less moves no pixel by 1% of the peak.
@@ -91,7 +93,10 @@ def image_visibilities(
     arguments = _arguments(vis, options, ImagingOptions, SkyOptions) | {"channels_out": channels_out}
     with Run("radio", arguments, options) as run:
         axis = SpectralAxis.of(channels_out, options)
-        plan = _Plan.of(options, run, SelfCalibration.of(listed(vis), options, bool(axis.planes)))
+        cube = bool(axis.planes)
+        plan = _Plan.of(
+            options, run, SelfCalibration.of(listed(vis), options, cube), Wideband.of(options, cube)
+        )
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
         array = set_up(vis, options, run.workers, memory)
         if axis.planes is None:
@@ -116,9 +121,10 @@ class _Plan:
     total_flux: tuple[float, float] | None
     single_dish: Any
     selfcal: SelfCalibration
+    wideband: Wideband
 
     @classmethod
-    def of(cls, options: RadioOptions, run: Run, selfcal: SelfCalibration) -> "_Plan":
+    def of(cls, options: RadioOptions, run: Run, selfcal: SelfCalibration, wideband: Wideband) -> "_Plan":
         path, noise = options.get("single_dish"), options.get("single_dish_noise")
         single_dish = None
         if path is not None:
@@ -140,19 +146,25 @@ class _Plan:
             total_flux,
             single_dish,
             selfcal,
+            wideband,
         )
 
     def reconstruct(
         self, run: Run, array: Interferometer, band: Band, guess: Spectrum | None = None
     ) -> Result:
+        return self.wideband.fit(run, array, band, partial(self._attempt, guess))
+
+    def _attempt(self, guess: Spectrum | None, run: Run, spectral: SpectralSky) -> Result:
+        array, band = spectral.array_with_nodes(run), spectral.band
         gridded = run.cached(f"gridded-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
         dirty = BeamImage.beside(stated, self.weighting)
-        posterior, calibration = self.selfcal.solve(run, stated.screened(), partial(self._solve, guess))
+        solve = partial(self._solve, spectral, guess)
+        posterior, calibration = self.selfcal.solve(run, stated.screened(), solve)
 
         model = posterior.fitted
-        fitted = calibration.likelihood.plain if calibration else _interferometer_in(posterior.likelihood)
+        fitted = _calibrated_data_in(posterior.likelihood)
         if calibration:  # From here on, the data are the calibrated ones.
             array, stated = fitted.array, InterferometerLikelihood.of(fitted.array)
             dirty = BeamImage.beside(stated, self.weighting)
@@ -164,6 +176,7 @@ class _Plan:
         beam = self.beam or residual.fitted_beam()
         samples, predicted = checks.excerpt_with_model(fitted, model)
         checks.check_outside(array, samples, predicted)
+        spectral.check(fitted, posterior)
         misfit = stated.misfit(model)
         details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
         knows_flux = bool(self.total_flux or self.single_dish)
@@ -174,17 +187,30 @@ class _Plan:
             array.grid.geometry,
             unit=JY_PER_PIXEL,
             labels=labels_of(array, band, beam, beam_card(array.has_beam)),
-            images=dirty.as_dirty() | residual.as_residual(model, beam),
+            images=dirty.as_dirty()
+            | residual.as_residual(spectral.at(posterior, band.frequency), beam)
+            | spectral.models_to_predict(posterior),
             plots=checks.plots_of(samples, predicted),
             details=details,
         )
         return calibration.added_to(result) if calibration else result
 
-    def _solve(self, guess: Spectrum | None, run: Run, array: Interferometer, data: Likelihood) -> Posterior:
-        grid, further = array.grid, self._short_spacings(array)
-        likelihood = JointLikelihood([data, *further]) if further else data
-        space = FlatSpace(grid.shape, grid.scale)
-        return run.solve(space, likelihood, grid.geometry, BandLimitedPoints(grid.shape), guess)
+    def _solve(
+        self, spectral: SpectralSky, guess: Spectrum | None, run: Run, array: Interferometer, data: Likelihood
+    ) -> Posterior:
+        """Its likelihood and its fitted sky are those of the visibilities alone."""
+        grid, (likelihood, law) = array.grid, spectral.model_for(data, self._short_spacings(array))
+        posterior = run.solve(
+            FlatSpace(grid.shape, grid.scale),
+            likelihood,
+            grid.geometry,
+            BandLimitedPoints(grid.shape),
+            guess,
+            law,
+            lambda whole, *fit: spectral.watch(_calibrated_data_in(first_part(whole)), *fit),
+        )
+        own, fitted = first_part(posterior.likelihood), spectral.at_nodes(posterior.fitted)
+        return replace(posterior, likelihood=own, fitted=fitted)
 
     def _short_spacings(self, array: Interferometer) -> list[Likelihood]:
         further: list[Likelihood] = []
@@ -195,10 +221,10 @@ class _Plan:
         return further
 
 
-def _interferometer_in(likelihood: Likelihood) -> InterferometerLikelihood:
-    first = likelihood.parts[0] if isinstance(likelihood, JointLikelihood) else likelihood
-    assert isinstance(first, InterferometerLikelihood)
-    return first
+def _calibrated_data_in(likelihood: Likelihood) -> InterferometerLikelihood:
+    plain = getattr(likelihood, "plain", likelihood)  # The gains' modules are imported only if needed.
+    assert isinstance(plain, InterferometerLikelihood)
+    return plain
 
 
 def _diagnose(

@@ -13,11 +13,15 @@ _JOB_BYTES_A_PIXEL = 450  # A job's visibilities and its transforms.
 _SMALLEST_JOB_PIXELS = 500**2  # The jobs of smaller images are no smaller.
 
 
-def solver_bytes_a_pixel(samples: int, threads: int, planes: int) -> float:
-    return 100 + planes * (480 + 32 * samples) + 150 * min(threads, samples)
+def solver_bytes_a_pixel(samples: int, threads: int, planes: int, fields: int = 0, nodes: int = 1) -> float:
+    """For a cube of so many `planes`, or a wide band with so many further `fields` and `nodes`."""
+    by_field = planes * (480 + 32 * samples) + 150 * min(threads, samples)
+    return 100 + by_field * (1 + 0.6 * fields) + 60 * (nodes**2 - 1)
 
 
-def check_memory(shape: tuple[int, int], bytes_a_pixel: float, jobs: int = 1, announce: bool = False) -> None:
+def check_memory(
+    shape: tuple[int, int], bytes_a_pixel: float, jobs: int = 1, announce: bool = False, cure: str = ""
+) -> None:
     """`jobs` of a pass over the data run at once, while the solver holds about half of its peak."""
 
     def needed(pixels: int) -> float:
@@ -33,7 +37,8 @@ def check_memory(shape: tuple[int, int], bytes_a_pixel: float, jobs: int = 1, an
             f"An image of {shape[1]} × {shape[0]} pixels needs about {asked / 1e9:,.1f} GB of memory, "
             f"and there are {usable / 1e9:.1f} GB",
             (f"Give --size {side} or less, or ask" if side else "Ask")
-            + " for fewer threads, samples or planes",
+            + " for fewer threads, samples or planes"
+            + (cure and f", or {cure}"),
         )
     if announce and asked > 1e9:
         note(f"This needs about {asked / 1e9:.1f} GB of memory")

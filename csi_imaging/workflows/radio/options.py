@@ -60,6 +60,8 @@ class SkyOptions(TypedDict, total=False):
     restoring_beam: QuantityLike | tuple[QuantityLike, QuantityLike, QuantityLike]
     outliers: bool
     selfcal: Literal["auto", "off", "phase", "full"]
+    spectral_index: Literal["auto", "on", "off"]
+    reference_frequency: QuantityLike
     total_flux: str | tuple[QuantityLike, QuantityLike]
     single_dish: str | os.PathLike[str]
     single_dish_noise: QuantityLike

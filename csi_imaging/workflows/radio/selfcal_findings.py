@@ -16,7 +16,6 @@ from csi_imaging.instruments.interferometer.gains.likelihood import SelfCalibrat
 from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE
 from csi_imaging.io.fits_images import printable
 from csi_imaging.journal import note, warn
-from csi_imaging.model.likelihood import JointLikelihood
 from csi_imaging.products.result import Result
 
 TABLE_VERSION = 1
@@ -32,10 +31,8 @@ class Calibration:
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Calibration":
-        whole = posterior.likelihood
-        first = whole.parts[0] if isinstance(whole, JointLikelihood) else whole
-        assert isinstance(first, SelfCalibrated)
-        return cls(first, posterior)
+        assert isinstance(posterior.likelihood, SelfCalibrated)
+        return cls(posterior.likelihood, posterior)
 
     @cached_property
     def _coupling(self) -> Coupling:
