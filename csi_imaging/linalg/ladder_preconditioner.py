@@ -40,9 +40,14 @@ class LadderPreconditioner:
         roots = [unmixing / np.sqrt(1 + gain)[:, None] for gain in gains]
         # The weights sum to 1, so the top rung can act everywhere, with no transform. The others add to it.
         self._top = roots[-1].astype(np.float32)
-        self._rungs, above = [], self._reached(len(levels) - 1, gains[-1])
+        own_gains = np.einsum("fmk,mk->fk", parts**2, unit_gains)
+
+        def reached_by(rung: int) -> Array:
+            return np.array([self._reached(rung, np.exp(2 * levels[rung]) * gain) for gain in own_gains])
+
+        self._rungs, above = [], reached_by(len(levels) - 1)
         for i in reversed(range(len(levels) - 1)):
-            reached = np.maximum(self._reached(i, gains[i]), above) if i else np.ones_like(above)
+            reached = np.maximum(reached_by(i), above) if i else np.ones_like(above)
             self._rungs.append((reached - above, (roots[i] - roots[-1]).astype(np.float32)))
             above = reached
 
@@ -53,7 +58,7 @@ class LadderPreconditioner:
         edge would cut them, at a cost in prior energy that the preconditioner knows nothing of.
         """
         space = self.space
-        density = max(float(space.multiplicity @ (gain.max(axis=0) > 1)), 1) / space.domain_size
+        density = max(float(space.multiplicity @ (gain > 1)), 1) / space.domain_size
         blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
         return 1 - (1 - blurred.clip(0, 1)) ** 2
 
@@ -71,12 +76,14 @@ class LadderPreconditioner:
         space, long = self.space, stacked(map(self.coarse.select, residuals))
         pixels = [space.synthesise(row) for row in long]
         half = times(self._top, long)
-        for weight, root in self._rungs:
-            half += times(root, stacked(space.analyse(weight * row) for row in pixels))
+        for weights, root in self._rungs:
+            half += times(
+                root, stacked(space.analyse(w * row) for w, row in zip(weights, pixels, strict=True))
+            )
         for row in pixels:
             row.fill(0)
-        for weight, root in self._rungs:
-            for total, row in zip(pixels, times(root.swapaxes(0, 1), half), strict=True):
+        for weights, root in self._rungs:
+            for total, weight, row in zip(pixels, weights, times(root.swapaxes(0, 1), half), strict=True):
                 term = space.synthesise(row)
                 term *= weight
                 total += term
