@@ -17,6 +17,7 @@ from csi_imaging.cli.options import reconstruction_options
     "--psf", multiple=True, metavar="FILE|FWHM", help="An image, a gtpsf table or a width such as 0.1deg."
 )
 @click.option("--background", multiple=True, metavar="FILE|VALUE", help="Expected counts in each pixel.")
+@click.option("--irf", multiple=True, metavar="FILE", help="GADF responses, or an HDU index that lists them.")
 @click.option("--fit-background", is_flag=True, default=None, help="Fit the scale of each given background.")
 @click.option("--mask", multiple=True, metavar="FILE", help="A map that is 1 where the counts are used.")
 @click.option("--energy", metavar="LOW:HIGH", help="Such as 10GeV:500GeV or 1TeV:.")
@@ -40,8 +41,8 @@ from csi_imaging.cli.options import reconstruction_options
 def command(files: tuple[str, ...], **options: Any) -> None:
     """Image photon event lists or count maps, flat or all-sky.
 
-    Give a response once for all files, or once for each. GADF runs bring their own. Without any, the
-    result is in counts, no PSF is removed and the background is zero.
+    Give a response once for all files, or once for each. GADF runs bring their own, or take --irf.
+    Without any, the result is in counts, no PSF is removed and the background is zero.
     """
     from csi_imaging.workflows.photons.imaging import IMAGES, image_photons
 

@@ -165,7 +165,7 @@ def image_hdus(
         data = np.stack(planes)[None]
         axes = {**frequency_cards(bands), **axis_cards(4, "STOKES")}
     beams = [entry.beam for entry in labels if entry.beam and unit == "Jy/beam"]
-    beam = beam_cards(beams[len(beams) // 2]) if beams else {}
+    beam = beam_cards(beams[len(beams) // 2]) if beams and "BMAJ" not in header else {}
     hdus = fits.HDUList([fits.PrimaryHDU(compact(data), header_of({**cards, **beam, **axes}) + header)])
     if len(set(beams)) > 1:
         hdus[0].header["CASAMBM"] = (True, "each plane's beam is in the table BEAMS")

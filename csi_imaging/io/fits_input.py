@@ -37,7 +37,7 @@ _FETCH_AGAIN = "Copy or download it again"
 def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
     """A local file's HDUs, read-only and memory-mapped. gzip, bzip2 and xz are known by content.
 
-    astropy parses lazily, so what it raises within the block is reported as damage to the file
+    astropy parses lazily, so what it raises within the block is reported as a fault of the file
     too, and its warnings are silenced there. Copy what must outlive the block.
     """
     path = Path(path)
@@ -50,15 +50,38 @@ def open_fits(path: str | os.PathLike[str]) -> Iterator[fits.HDUList]:
             stream.seek(0)
             hdus = stack.enter_context(fits.open(stream, mode="readonly"))
             _check_whole(path, hdus, stream, size)
-            yield hdus
+            _mend_cards(hdus)
         except InputError:
             raise
         except _DAMAGE as error:
-            reason = " ".join(str(error).split())[:200]
             raise InputError(
-                f"{path} is damaged or breaks the FITS standard ({reason})",
+                f"{path} is damaged or breaks the FITS standard ({_brief(error)})",
                 f"{_FETCH_AGAIN}, or check it with fitsverify",
             ) from error
+        try:
+            yield hdus
+        except InputError as refusal:
+            if str(path) in refusal.cause or type(refusal) is not InputError:
+                raise
+            raise InputError(f"{path}: {refusal.cause}", refusal.cure) from refusal
+        except _DAMAGE as error:
+            raise InputError(
+                f"{path} is complete, but breaks the FITS standard or its own format ({_brief(error)})",
+                "Check it with fitsverify",
+            ) from error
+
+
+def _brief(error: Exception) -> str:
+    return " ".join(str(error).split())[:200]
+
+
+def _mend_cards(hdus: fits.HDUList) -> None:
+    """A value that breaks the standard, such as text without quotes, is read as text."""
+    for card in (card for hdu in hdus for card in hdu.header.cards):
+        try:
+            card.value  # noqa: B018 (parses it)
+        except fits.VerifyError:
+            card.verify("silentfix+ignore")
 
 
 def release(data: Any) -> None:

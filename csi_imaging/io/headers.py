@@ -5,25 +5,16 @@ import re
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 from astropy.io import fits
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.labels import Labels
+from csi_imaging.data.labels import Beam, Labels
 from csi_imaging.errors import InputError
+from csi_imaging.journal import warn
+from csi_imaging.quantities import NUMBER
+from csi_imaging.units import unit_of
 
-_SPELLINGS = {"kev": "keV", "ev": "eV", "gev": "GeV", "tev": "TeV", "mev": "MeV"}
-_SPELLINGS |= dict.fromkeys(("deg", "degree", "degrees"), "deg") | dict.fromkeys(("radian", "radians"), "rad")
-_SPELLINGS |= dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s")
-
-
-def unit_of(text: str | None) -> u.UnitBase | None:
-    """None for a blank unit, or one that is not known."""
-    text = (text or "").strip()
-    try:
-        return u.Unit(_SPELLINGS.get(text.lower(), text)) if text else None
-    except (ValueError, TypeError):
-        return None
+_AIPS_BEAM = re.compile(rf"BMAJ= *({NUMBER}) +BMIN= *({NUMBER}) +BPA= *({NUMBER})")
 
 
 def keyword(hdus: fits.HDUList, hdu: Any, *names: str) -> Any:
@@ -48,6 +39,22 @@ def labels_of(hdus: fits.HDUList, hdu: Any) -> Labels:
     return Labels(source=source, telescope=telescope, instrument=instrument, date=date)
 
 
+def beam_of(hdus: fits.HDUList, hdu: Any) -> Beam | None:
+    """From BMAJ, BMIN and BPA, from CASA's table of beams, or from the history that AIPS writes."""
+    major, minor, angle = (number(hdus, hdu, name) for name in ("BMAJ", "BMIN", "BPA"))
+    if not major and "BEAMS" in hdus:
+        major, minor, angle = (
+            float(values[len(values) // 2])
+            for name, usual in (("BMAJ", "arcsec"), ("BMIN", "arcsec"), ("BPA", "deg"))
+            for values in [column(hdus["BEAMS"], name, "deg", usual)]
+        )
+    if not major and (cleans := _AIPS_BEAM.findall(str(hdu.header.get("HISTORY", "")))):
+        major, minor, angle = map(float, cleans[-1])
+    if not major or not major > 0:
+        return None
+    return Beam(*map(math.radians, (major, minor or major, angle or 0.0)))
+
+
 def tables(hdus: fits.HDUList) -> list[Any]:
     return [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU) and not hdu.is_image]
 
@@ -70,7 +77,9 @@ def find_column(table: Any, *wanted: str) -> int | None:
 def column_scale(table: Any, index: int, unit: str, default: str) -> float:
     """The factor that brings a column to `unit`. One without a unit is in `default`."""
     stated = str(table.header.get(f"TUNIT{index + 1}", "")).strip()
-    given = unit_of(stated or default)
+    given = unit_of(stated) or unit_of(default)
+    if stated and unit_of(stated) is None:
+        warn(f"TUNIT{index + 1} = {stated!r} of {table.name} is no unit, so the usual {default} is taken.")
     if given is None or not given.is_equivalent(unit):
         raise InputError(
             f"Column {column_names(table)[index]} of {table.name} is in {stated!r}, which is not like {unit}",

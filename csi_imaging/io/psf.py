@@ -13,9 +13,11 @@ from csi_imaging.data.geometry import FlatGeometry, HealpixGeometry
 from csi_imaging.data.psf import HarmonicPsf, ImagePsf, PsfTable
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import is_fits, open_fits
-from csi_imaging.io.headers import column, column_names, find_column, tables, unit_of
-from csi_imaging.io.sky_maps import celestial_wcs, energy_axis, map_hdus, map_in
+from csi_imaging.io.headers import column, column_names, find_column, tables
+from csi_imaging.io.sky_maps import energy_axis, map_hdus, map_in
 from csi_imaging.io.text.encoding import read_text
+from csi_imaging.io.wcs_cards import celestial_wcs
+from csi_imaging.units import unit_of
 
 _KINDS = "Give a FWHM, an image of a point source, a gtpsf table, a gammapy PSF map, or B_ℓ"
 

@@ -3,13 +3,12 @@
 import math
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.wcs import WCS
-from astropy.wcs.utils import wcs_to_celestial_frame
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FRAMES, BareGrid, FlatGeometry, Grid, HealpixGeometry
@@ -19,6 +18,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.io.fits_images import UNSEEN
 from csi_imaging.io.fits_input import open_fits
 from csi_imaging.io.headers import (
+    beam_of,
     column,
     column_names,
     find_column,
@@ -26,10 +26,13 @@ from csi_imaging.io.headers import (
     labels_of,
     number,
     tables,
-    unit_of,
 )
 from csi_imaging.io.photons.events import event_table
+from csi_imaging.io.photons.gadf import read_tables
 from csi_imaging.io.photons.good_times import read_good_times
+from csi_imaging.io.wcs_cards import celestial_wcs
+from csi_imaging.journal import note
+from csi_imaging.units import names_a_unit
 
 MOST_VALUES = 2**29
 """In one map or cube. A small file can declare any size, by tile compression or a partial sky."""
@@ -77,6 +80,9 @@ def map_in(path: Path, hdus: fits.HDUList, *preferred: str) -> SkyMap:
         )
     if energies is not None and not (np.all(np.diff(energies.high) > 0) and energies.high[0] > 0):
         raise InputError(f"The energies of the planes of {path} do not rise", "Sort the planes by energy")
+    if unit.strip() and not names_a_unit(unit):
+        note(f"{path} gives its unit as {unit.strip()!r}, which counts as none")
+        unit = ""
     good_times = read_good_times(hdus, hdu)
     return SkyMap(
         name=str(path),
@@ -84,7 +90,7 @@ def map_in(path: Path, hdus: fits.HDUList, *preferred: str) -> SkyMap:
         grid=grid,
         unit=unit.strip(),
         energies=energies,
-        labels=labels_of(hdus, hdu),
+        labels=replace(labels_of(hdus, hdu), beam=beam_of(hdus, hdu)),
         live_time=number(hdus, hdu, "LIVETIME", "EXPOSURE"),
         good_times=good_times.overall if good_times and not good_times.by_chip else None,
         other_columns=others,
@@ -99,6 +105,8 @@ def not_a_map(path: Path, hdus: fits.HDUList) -> InputError:
         return InputError(f"{path} is an event list, not a map", "Image it with `csi-imaging photons`")
     if {"PSF", "THETA"} <= {hdu.name.upper() for hdu in hdus}:
         return InputError(f"{path} is a table of a point-spread function", "Give it with --psf")
+    if read_tables(hdus):
+        return InputError(f"{path} holds GADF responses, and no events or map", "Give it with --irf")
     names = ", ".join(table.name or "one without a name" for table in tables(hdus))
     return InputError(
         f"{path} holds no events, image or HEALPix map" + (f", only the tables {names}" if names else ""),
@@ -135,24 +143,6 @@ def _check_size(path: Path, values: int) -> None:
         )
 
 
-def celestial_wcs(header: fits.Header, hdus: fits.HDUList) -> WCS | None:
-    """Of the first two axes. The others' cards are dropped first: missions write many that are invalid."""
-    kinds = sorted(str(header.get(f"CTYPE{axis}", ""))[:4] for axis in (1, 2))
-    if kinds not in (["DEC-", "RA--"], ["GLAT", "GLON"], ["ELAT", "ELON"]):
-        return None
-    wanted = r"(CTYPE|CRPIX|CRVAL|CDELT|CROTA)[12]|(PC|CD)0*[12]_?0*[12]|PV[12]_\d+|L(ON|AT)POLE|[AB]P?_\w+"
-    cards = {name: header[name] for name in header if re.fullmatch(wanted, name)}
-    cards |= {f"CUNIT{axis}": str(unit_of(header.get(f"CUNIT{axis}")) or "deg") for axis in (1, 2)}
-    for name in ("EPOCH", "EQUINOX", "RADECSYS", "RADESYS") if kinds[0] != "GLAT" else ():
-        if value := header.get(name, hdus[0].header.get(name)):
-            text = str(value).strip().upper()
-            cards |= {"RADESYS": text} if name.startswith("RADE") else {"EQUINOX": float(text.lstrip("JB"))}
-    wcs = WCS(fits.Header(cards), naxis=2)
-    wcs.wcs.set()
-    wcs_to_celestial_frame(wcs)  # raises for a frame that astropy does not know
-    return wcs
-
-
 def _image(path: Path, hdus: fits.HDUList, hdu: Any) -> tuple[Array, Grid, str, tuple[str, ...]]:
     _check_size(path, math.prod(hdu.shape))
     wcs = celestial_wcs(hdu.header, hdus) if len(hdu.shape) > 1 else None
@@ -167,7 +157,7 @@ def _image(path: Path, hdus: fits.HDUList, hdu: Any) -> tuple[Array, Grid, str, 
     planes = np.array(hdu.data, np.result_type(hdu.data.dtype.newbyteorder("="), np.float32))
     if "BLANK" in hdu.header and hdu.data.dtype.kind in "iu":
         planes[hdu.data == hdu.header["BLANK"] + hdu.header.get("BZERO", 0)] = np.nan
-    return blanked(planes.reshape(-1, *grid.shape)), grid, str(hdu.header.get("BUNIT", "")), ()
+    return blanked(planes.reshape(-1, *grid.shape)), grid, str(hdu.header.get("BUNIT") or ""), ()
 
 
 def blanked(values: Array) -> Array:
@@ -187,8 +177,15 @@ def _healpix(
     maps = [n for n in range(len(names)) if n != index_column]
     chosen = maps if energies is not None and len(energies.low) == len(maps) else maps[:1]
     values = np.array([_healpix_column(table, n) for n in chosen])
-    nside = int(table.header.get("NSIDE") or round(math.sqrt(values.shape[1] / 12)))
+    stated = number(hdus, table, "NSIDE")
+    nside = int(stated or round(math.sqrt(values.shape[1] / 12)))
     count = 12 * nside**2
+    if not stated and (index_column is not None or values.shape[1] != count):
+        fault = "is no HEALPix size" if index_column is None else "are only a part of the sky"
+        raise InputError(
+            f"{path} has {values.shape[1]} pixels, which {fault}, and does not state its resolution",
+            "Give a map of 12 n² pixels, or a partial one whose header gives n",
+        )
     _check_size(path, count * len(values))
     if index_column is None:
         first = int(table.header.get("FIRSTPIX", 0)) if values.shape[1] < count else 0
@@ -201,14 +198,14 @@ def _healpix(
             f"The {len(pixels):,} pixels of {path} do not fit NSIDE = {nside}", "Correct the header"
         )
     planes = np.full((len(values), count), np.nan, values.dtype)
-    planes[:, _to_ring(path, str(keyword(hdus, table, "ORDERING")), nside)(pixels)] = values
+    planes[:, _to_ring(path, str(keyword(hdus, table, "ORDERING") or ""), nside)(pixels)] = values
     system = str(keyword(hdus, table, "COORDSYS")).strip().upper()
     frame = next(
         (FRAMES[name]() for name, spelling in _COORDSYS.items() if re.fullmatch(spelling, system)), None
     )
-    unit = str(table.header.get(f"TUNIT{chosen[0] + 1}") or table.header.get("BUNIT", ""))
+    unit = str(table.header.get(f"TUNIT{chosen[0] + 1}") or table.header.get("BUNIT") or "")
     left_out = tuple(names[n] for n in maps if n not in chosen)
-    return blanked(planes), HealpixGeometry(nside, frame), "" if unit.strip() == "unknown" else unit, left_out
+    return blanked(planes), HealpixGeometry(nside, frame), unit, left_out
 
 
 def _healpix_column(table: Any, index: int) -> Array:
@@ -229,6 +226,7 @@ def _to_ring(path: Path, ordering: str, nside: int) -> Callable[[Array], Array]:
     if ordering.startswith("NEST") and nside.bit_count() == 1:
         return Healpix_Base(nside, "NEST").nest2ring
     raise InputError(
-        f"{path} has ORDERING = {ordering} at NSIDE = {nside}",
+        f"{path} has "
+        + (f"ORDERING = {ordering} for {12 * nside**2:,} pixels" if ordering else "no ORDERING"),
         "Give a map of one resolution whose ORDERING is RING, or NESTED with a power of 2",
     )

@@ -12,7 +12,9 @@ from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
 from csi_imaging.data.labels import Beam
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import open_fits
-from csi_imaging.io.sky_maps import MOST_VALUES, celestial_wcs, is_healpix, map_hdus, map_in
+from csi_imaging.io.headers import beam_of
+from csi_imaging.io.sky_maps import MOST_VALUES, is_healpix, map_hdus, map_in
+from csi_imaging.io.wcs_cards import celestial_wcs
 
 
 @dataclass(frozen=True)
@@ -59,17 +61,6 @@ def _flat(path: Path, hdu: fits.ImageHDU, hdus: fits.HDUList) -> StoredImage:
         (header.get(f"CRVAL{n + 1}") for n, kind in enumerate(kinds) if kind[:4] == "FREQ"), None
     )
     geometry = FlatGeometry(wcs, data.shape[-2:])
-    geometry.frame  # noqa: B018 (a frame that astropy does not know must fail while the file is named)
     unit = str(header.get("BUNIT", "")).strip()
     planes = data.reshape(-1, *geometry.shape)
-    return StoredImage(path, planes, geometry, unit, _beam(header, hdus), frequency, header)
-
-
-def _beam(header: fits.Header, hdus: fits.HDUList) -> Beam | None:
-    if float(header.get("BMAJ", 0)) > 0:
-        degrees = header["BMAJ"], header.get("BMIN") or header["BMAJ"], header.get("BPA", 0)
-        return Beam(*(math.radians(float(value)) for value in degrees))
-    if "BEAMS" in hdus:
-        row = hdus["BEAMS"].data[len(hdus["BEAMS"].data) // 2]
-        return Beam(*map(math.radians, (row["BMAJ"] / 3600, row["BMIN"] / 3600, row["BPA"])))
-    return None
+    return StoredImage(path, planes, geometry, unit, beam_of(hdus, hdu), frequency, header)

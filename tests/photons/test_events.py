@@ -109,13 +109,32 @@ def test_a_selection_cone_ends_the_data_whatever_the_exposure(tmp_path):
     assert not used[radius > 0.95].any()
 
 
-def test_a_sharp_edge_is_found_and_a_fading_sky_is_not_one():
-    rng, radius = np.random.default_rng(1), np.hypot(*np.indices((128, 128)) - 63.5)
-    used = observed(rng.poisson(0.5 * (radius < 45))).used
-    assert used[radius < 42].all()
-    assert not used[radius > 48].any()
-    for peak in (2, 30, 1000):
-        assert observed(rng.poisson(peak * np.exp(-0.5 * (radius / 10) ** 2))).used.all()
+@pytest.mark.parametrize(
+    ("telescope", "instrument", "energy", "first", "last"),
+    [
+        ("NuSTAR", "FPMA", "3keV:10keV", 35, 209),
+        ("CHANDRA", "ACIS", "0.5keV:7keV", 35, 479),
+        ("SWIFT", "XRT", "0.3keV:2keV", 30, 199),
+        ("ROSAT", "PSPCB", "0.515keV:2.015keV", 52, 201),
+        ("SUZAKU", "XIS1", "365eV:730eV", 100, 199),
+        ("IXPE", "GPD", "2keV:8keV", 50, 199),
+        ("XMM", "EPN", "200eV:400eV", 200, 400),
+    ],
+)
+def test_energies_select_a_missions_channels(tmp_path, telescope, instrument, energy, first, last):
+    channels = np.repeat(np.arange(500), 1 + np.arange(500) // 50)
+    cards = PIXELS | {"TELESCOP": telescope, "INSTRUME": instrument}
+    x = np.full(len(channels), 100.0)
+    path = write(tmp_path / "e.fits", table("EVENTS", cards, X=x, Y=2 * x, PI=(channels, "chan")))
+    assert assembled(path, energy=energy, **GRID).used == np.sum((channels >= first) & (channels <= last))
+
+
+@pytest.mark.parametrize(("telescope", "instrument"), [("CHANDRA", "HRC"), ("ROSAT", "HRI"), ("", "")])
+def test_channels_of_no_fixed_width_are_not_taken_for_energies(tmp_path, telescope, instrument):
+    cards = PIXELS | {"TELESCOP": telescope, "INSTRUME": instrument}
+    path = write(tmp_path / "e.fits", table("EVENTS", cards, X=[100.0], Y=[200.0], PI=[7]))
+    with pytest.raises(InputError, match="--pi"):
+        assembled(path, energy="1keV:2keV", **GRID)
 
 
 def test_the_defaults_are_said_aloud(tmp_path):

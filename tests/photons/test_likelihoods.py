@@ -21,20 +21,22 @@ def dense(apply, shape=SHAPE):
     return np.array([apply(unit.reshape(shape)).ravel() for unit in np.eye(np.prod(shape))]).T
 
 
-def observation(seed, held=np.inf, level=5.0):
+def observation(seed, held=np.inf, level=5.0, efficiency=1.0):
     rng = np.random.default_rng(seed)
     exposure, background = level * rng.uniform(0.5, 1, (2, *SHAPE))
     counts = rng.poisson(BLUR.apply(exposure * SKY) + 1.3 * background)
-    return CountsObservation(counts, exposure, background, BLUR, MASK, held)
+    return CountsObservation(counts, exposure, background, BLUR, MASK, held, efficiency)
 
 
 def log_probability(part, sky, scale=1.0):
-    return poisson.logpmf(part.counts, BLUR.apply(part.exposure * sky) + scale * part.background)[MASK].sum()
+    source = part.efficiency * BLUR.apply(part.exposure * sky)
+    return poisson.logpmf(part.counts, source + scale * part.background)[MASK].sum()
 
 
 LIKELIHOODS = {
     "photons": PoissonLikelihood([observation(1), observation(2)]),
     "free background": PoissonLikelihood([observation(3, held=10.0)]),
+    "efficiency": PoissonLikelihood([observation(4, held=10.0, efficiency=SKY[::-1] / 3)]),
     "pooled": PoissonLikelihood([observation(seed, held=10.0) for seed in range(5)]),
     "map": MapLikelihood(SKY + RNG.normal(size=SHAPE), RNG.uniform(1, 2, SHAPE), BLUR, MASK),
 }
@@ -73,13 +75,14 @@ def test_energies_are_scipys_log_probabilities():
     assert noisy.energy(SKY)[0] == pytest.approx(np.sum(norm.logpdf(0) - norm.logpdf(pulls)))
 
 
-def test_a_free_scale_is_the_best_and_is_marginalised_in_the_metric():
-    likelihood = LIKELIHOODS["free background"]
+@pytest.mark.parametrize("name", ["free background", "efficiency"])
+def test_a_free_scale_is_the_best_and_is_marginalised_in_the_metric(name):
+    likelihood = LIKELIHOODS[name]
     [part], [scale] = likelihood.observations, likelihood.background_scales(SKY)
     best = minimize_scalar(lambda s: 10 * (s - np.log(s)) - log_probability(part, SKY, s), bounds=(0.1, 5))
     assert scale == pytest.approx(best.x, abs=1e-4)
     jacobian = np.column_stack(
-        [dense(lambda x: BLUR.apply(part.exposure * x)), scale * part.background.ravel()]
+        [dense(lambda x: part.efficiency * BLUR.apply(part.exposure * x)), scale * part.background.ravel()]
     )
     jacobian, expected = jacobian[MASK.ravel()], likelihood.expected(SKY)[0][MASK]
     fisher = jacobian.T / expected @ jacobian

@@ -43,7 +43,7 @@ def test_frames(tmp_path, spelling, frame):
 )
 def test_a_header_that_does_not_fit_is_refused(tmp_path, card, value):
     fits.setval(path := healpix(tmp_path / "m.fits", VALUES), card, value=value, ext=1)
-    with pytest.raises(InputError, match=r"NSIDE|limit"):
+    with pytest.raises(InputError, match=rf"{card} = {value}|limit"):
         read_map(path)
 
 

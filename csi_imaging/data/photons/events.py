@@ -9,8 +9,9 @@ from astropy.time import Time
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Labels
-from csi_imaging.data.photons.gadf import RunResponses
+from csi_imaging.data.photons.gadf import Pointing, ResponseTables, RunResponses
 from csi_imaging.data.photons.intervals import Intervals
+from csi_imaging.errors import InputError
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,4 +55,18 @@ class EventList:
     live_time: float | None = None
     epoch: Time | None = None
     """Of TIME = 0."""
-    responses: RunResponses | None = None
+    pointing: Pointing | None = None
+    observation_id: str = ""
+    tables: ResponseTables = field(default_factory=ResponseTables)
+
+    @property
+    def responses(self) -> RunResponses | None:
+        """None without an effective area."""
+        if self.tables.area is None:
+            return None
+        if self.pointing is None:
+            raise InputError(
+                f"{self.name} has responses but no pointing",
+                "Restore RA_PNT and DEC_PNT in its EVENTS header",
+            )
+        return self.tables.at(self.pointing)

@@ -1,4 +1,4 @@
-"""Photon counts: expected = PSF ∗ (exposure × sky) + background, in each of several observations."""
+"""Photon counts: expected = efficiency × PSF ∗ (exposure × sky) + background, in each observation."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -35,6 +35,8 @@ class CountsObservation:
     """True for the pixels whose counts are data. Those with no exposure never are."""
     background_counts: float = np.inf
     """If finite, the background's scale is fitted, and held near 1 as firmly as by this many counts."""
+    efficiency: Array | float = 1.0
+    """The part of the response that acts after the PSF, as a detector's gaps and bad pixels do."""
 
     @property
     def background_is_free(self) -> bool:
@@ -42,7 +44,7 @@ class CountsObservation:
 
     @cached_property
     def used(self) -> Array:
-        return (self.exposure > 0) & (True if self.mask is None else self.mask)
+        return (self.exposure * self.efficiency > 0) & (True if self.mask is None else self.mask)
 
 
 class Expected(NamedTuple):
@@ -60,11 +62,13 @@ class _Counts:
         counts = observation.counts[self.used].astype(float)
         self.counts, self.hit = counts, np.flatnonzero(counts)
         self.background = np.broadcast_to(observation.background, self.used.shape)[self.used]
+        self.efficiency = np.broadcast_to(observation.efficiency, self.used.shape)[self.used]
         self.held = observation.background_counts if observation.background_is_free else 0.0
         self.floor = max(LEAST_EXPECTED, observation.psf.undershoot * counts.max(initial=0))
 
     def expected(self, sky: Array) -> Expected:
         source = self.observation.psf.apply(self.observation.exposure * sky).ravel()[self._kept]
+        source = source * self.efficiency
         scale = self._best_scale(source) if self.observation.background_is_free else 1.0
         return Expected(source + scale * self.background, scale)
 
@@ -91,11 +95,14 @@ class _Counts:
         terms[self.hit] = at_hits - counts - counts * (np.log(safe / counts) + below - below**2 / 2)
         slopes[self.hit] -= counts / safe * (1 - below)
         energy = terms.sum() + self.held * (scale - 1 - np.log(scale))
+        slopes *= self.efficiency
         return float(energy), self.observation.exposure * self.observation.psf.adjoint(self.image(slopes))
 
     def term(self, expected: Array, scale: float) -> Term:
-        weight = self.image(1 / np.maximum(abs(expected), self.floor))
-        return Term(weight, self.image(scale * self.background))
+        weight = self.image(self.efficiency**2 / np.maximum(abs(expected), self.floor))
+        return Term(
+            weight, self.image(scale * self.background / self.efficiency), self.observation.efficiency
+        )
 
     def image(self, values: Array) -> Array:
         image = np.zeros(self.used.size)
@@ -116,7 +123,9 @@ class PoissonLikelihood(Likelihood):
     ) -> None:
         self.observations = tuple(observations)
         self._parts = [_Counts(observation) for observation in self.observations]
-        exposure = np.sum([each.exposure * each.used for each in self.observations], axis=0, dtype=float)
+        exposure = np.sum(
+            [each.exposure * each.efficiency * each.used for each in self.observations], axis=0, dtype=float
+        )
         self._bridge = GapBridge(exposure, smooth) if smooth else None
         self._last: tuple[Array, list[Expected]] | None = None
 
@@ -150,7 +159,7 @@ class PoissonLikelihood(Likelihood):
     def level(self) -> float:
         counts = sum(part.counts.sum() for part in self._parts)
         excess = counts - sum(part.background.sum() for part in self._parts)
-        exposure = sum(part.observation.exposure[part.used].sum() for part in self._parts)
+        exposure = sum(part.observation.exposure[part.used] @ part.efficiency for part in self._parts)
         return float(max(excess, np.sqrt(counts), 1) / exposure)
 
     def expected(self, sky: Array) -> list[Array]:

@@ -25,10 +25,14 @@ EVEN, FAINTEST = 0.2, 1e-12
 
 @dataclass(frozen=True)
 class Term:
-    """One observation at one sky. Both images are zero in the pixels that are not used."""
+    """One observation at one sky, in counts before the detector's efficiency acts.
+
+    Weight and background are zero in the pixels that are not used.
+    """
 
     weight: Array
     background: Array
+    efficiency: Array | float = 1.0
 
 
 class Factor:
@@ -38,10 +42,10 @@ class Factor:
     measured only through the scale's prior, whose precision is `held`.
     """
 
-    def __init__(self, exposure: Array, psf: Blur, weight: Array, background: Array, held: float) -> None:
-        self.psf = psf
+    def __init__(self, exposure: Array, psf: Blur, term: Term, held: float) -> None:
+        self.psf, weight, background = psf, term.weight, term.background
         self.information = exposure**2 * weight
-        self.background_share = (background * weight).clip(0, 1)
+        self.background_share = (background * weight / np.maximum(term.efficiency, FAINTEST)).clip(0, 1)
         self._root = np.sqrt(weight)
         pull = weight * background
         norm = float(np.sum(pull * background))
@@ -80,12 +84,13 @@ class Pool:
     held: float
 
     def factor(self, terms: Iterable[Term]) -> Factor:
-        weight, pull = np.zeros(self.exposure.shape), np.zeros(self.exposure.shape)
+        weight, pull, efficiency = np.zeros((3, *self.exposure.shape))
         for share, term in zip(self.shares, terms, strict=True):
             weight += share**2 * term.weight
             pull += share * term.weight * term.background
+            efficiency += share * term.efficiency
         background = np.divide(pull, weight, out=np.zeros_like(pull), where=weight > 0)
-        return Factor(self.exposure, self.psf, weight, background, self.held)
+        return Factor(self.exposure, self.psf, Term(weight, background, efficiency), self.held)
 
 
 def pools(exposures: Sequence[Array], psfs: Sequence[Blur], held: Sequence[float]) -> list[Pool]:

@@ -16,6 +16,7 @@ from astropy.wcs.utils import proj_plane_pixel_scales, wcs_to_celestial_frame
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.photons.events import EventList, Events
+from csi_imaging.data.photons.missions import pi_scale
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import open_fits, release
 from csi_imaging.io.headers import (
@@ -27,10 +28,11 @@ from csi_imaging.io.headers import (
     number,
     selections,
     tables,
-    unit_of,
 )
-from csi_imaging.io.photons.gadf import read_responses
+from csi_imaging.io.photons.gadf import read_pointing, read_tables
 from csi_imaging.io.photons.good_times import CHIP_COLUMNS, GoodTimes, clock, read_epoch, read_good_times
+from csi_imaging.io.wcs_cards import column_wcs, equatorial_frame, sky_columns
+from csi_imaging.units import unit_of
 
 CHUNK = 500_000
 """Rows that are in memory at once."""
@@ -40,7 +42,6 @@ DITHER = 0.49
 """Whole pixel numbers are spread over their pixel, or a grid that is out of step would show stripes."""
 
 _NAMES = ("EVENTS", "STDEVT")
-_COLUMN_WCS = {"CTYPE": "TCTYP", "CRPIX": "TCRPX", "CRVAL": "TCRVL", "CDELT": "TCDLT", "CROTA": "TCROT"}
 
 
 def event_table(hdus: fits.HDUList) -> Any:
@@ -87,7 +88,9 @@ def read_events(path: Path, hdus: fits.HDUList) -> EventList:
         good_times=layout.good_times.overall if layout.good_times else None,
         live_time=_live_time(hdus, table),
         epoch=read_epoch(hdus, table),
-        responses=read_responses(path, hdus, table, layout.frame),
+        pointing=read_pointing(hdus, table, layout.frame),
+        observation_id=str(keyword(hdus, table, "OBS_ID") or "").strip(),
+        tables=read_tables(hdus),
     )
 
 
@@ -166,48 +169,8 @@ def _angles(table: Any, lon: tuple[str, ...], lat: tuple[str, ...]) -> tuple[_Co
     )
 
 
-def _wcs_columns(table: Any) -> tuple[int, int] | None:
-    """The columns whose own WCS is celestial. Detector coordinates may carry one that is not."""
-    kinds = [str(table.header.get(f"TCTYP{n + 1}", "")) for n in range(table.header["TFIELDS"])]
-    for lon, lat in (("RA--", "DEC-"), ("GLON", "GLAT")):
-        first, second = ([n for n, kind in enumerate(kinds) if kind.startswith(axis)] for axis in (lon, lat))
-        if first and second:
-            return first[0], second[0]
-    return None
-
-
 def _has_positions(table: Any) -> bool:
-    return find_column(table, "RA", "L", "GLON") is not None or _wcs_columns(table) is not None
-
-
-def _wcs(hdus: fits.HDUList, table: Any, cards: dict[str, Any]) -> WCS:
-    """With the table's frame. wcslib knows FITS's defaults: FK4 for an equinox before 1984, and so on."""
-    system, equinox = keyword(hdus, table, "RADESYS", "RADECSYS"), keyword(hdus, table, "EQUINOX", "EPOCH")
-    if system and cards["CTYPE1"].startswith("RA"):
-        cards["RADESYS"] = str(system).strip().upper()
-    if equinox and cards["CTYPE1"].startswith("RA"):
-        cards["EQUINOX"] = float(str(equinox).strip().lstrip("JB"))
-    wcs = WCS(fits.Header(cards))
-    wcs.wcs.set()
-    return wcs
-
-
-def _column_wcs(path: Path, hdus: fits.HDUList, table: Any, indices: tuple[int, int]) -> WCS:
-    header, cards = table.header, {}
-    for axis, index in enumerate(indices, 1):
-        for name, of_column in _COLUMN_WCS.items():
-            if (card := f"{of_column}{index + 1}") in header:
-                cards[f"{name}{axis}"] = header[card]
-            elif name != "CROTA":
-                raise InputError(
-                    f"The sky columns of {path} lack {card}", "Restore the column's WCS keywords"
-                )
-        cards[f"CUNIT{axis}"] = str(unit_of(header.get(f"TCUNI{index + 1}")) or "deg")
-        for other_axis, other in enumerate(indices, 1):
-            for card in (f"TP{index + 1}_{other + 1}", f"TPC{index + 1}_{other + 1}"):
-                if card in header:
-                    cards[f"PC{axis}_{other_axis}"] = header[card]
-    return _wcs(hdus, table, cards)
+    return find_column(table, "RA", "L", "GLON") is not None or sky_columns(table.header) is not None
 
 
 def _layout(path: Path, hdus: fits.HDUList, table: Any) -> _Layout:
@@ -217,10 +180,10 @@ def _layout(path: Path, hdus: fits.HDUList, table: Any) -> _Layout:
     wcs, dithered = None, False
     if equatorial:
         position = equatorial
-        frame = wcs_to_celestial_frame(_wcs(hdus, table, {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}))
-    elif indices := _wcs_columns(table):
-        x, y = (_Column(index, null=table.header.get(f"TNULL{index + 1}")) for index in indices)
-        position, wcs = (x, y), _column_wcs(path, hdus, table, indices)
+        frame = equatorial_frame(table.header, hdus, equatorial[0].index, equatorial[1].index)
+    elif indices := sky_columns(table.header):
+        x, y = (_Column(index, null=table.header.get(f"TNULL{index + 1}")) for index in indices[:2])
+        position, wcs = (x, y), column_wcs(table.header, hdus, *indices)
         frame, dithered = wcs_to_celestial_frame(wcs), table.data[:1].field(x.index).dtype.kind in "iu"
     elif galactic:
         position, frame = galactic, Galactic()
@@ -249,16 +212,12 @@ def _no_positions(path: Path, table: Any) -> InputError:
 
 
 def _energy(hdus: fits.HDUList, table: Any) -> _Column | None:
-    if (index := find_column(table, "ENERGY")) is not None:
-        unit = unit_of(table.header.get(f"TUNIT{index + 1}"))
-        return _column(table, index, float(unit.to("keV"))) if unit and unit.is_equivalent("keV") else None
-    if (index := find_column(table, "PI")) is not None:
-        unit, labels = unit_of(table.header.get(f"TUNIT{index + 1}")), labels_of(hdus, table)
+    for index in (find_column(table, "ENERGY"), channel := find_column(table, "PI")):
+        unit = None if index is None else unit_of(table.header.get(f"TUNIT{index + 1}"))
         if unit and unit.is_equivalent("keV"):
-            return _Column(index, float(unit.to("keV")))
-        if labels.telescope.startswith("XMM") and not labels.instrument.startswith("RGS"):
-            return _Column(index, 1e-3)  # EPIC's PI is in eV, though its unit says channels
-    return None
+            return _column(table, index, float(unit.to("keV")))
+    scale = pi_scale(labels_of(hdus, table))
+    return _column(table, channel, *scale) if scale else None
 
 
 def _energy_limits(table: Any, energy: _Column | None) -> tuple[float, float] | None:
@@ -269,7 +228,10 @@ def _energy_limits(table: Any, energy: _Column | None) -> tuple[float, float] | 
         if ends := re.fullmatch(
             r"(\d[\d.]*(?:e[+-]?\d+)?)?:(\d[\d.]*(?:e[+-]?\d+)?)?", str(table.header.get(f"DSVAL{n}")), re.I
         ):
-            limits.append((float(ends[1] or 0) * energy.scale, float(ends[2] or "inf") * energy.scale))
+            # Rounding the offset leads from the middles of channels to their outer edges.
+            low = max(float(ends[1] or 0) + math.floor(energy.zero), 0)
+            high = float(ends[2] or "inf") + math.ceil(energy.zero)
+            limits.append((low * energy.scale, high * energy.scale))
     return (max(low for low, _ in limits), min(high for _, high in limits)) if limits else None
 
 

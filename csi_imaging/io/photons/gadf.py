@@ -1,6 +1,10 @@
 """The responses in a file of the gamma-ray astronomy data format, GADF."""
 
 import math
+import re
+from collections.abc import Iterable
+from functools import partial
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -10,47 +14,97 @@ from astropy.io import fits
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.photons.energy import EnergyAxis
-from csi_imaging.data.photons.gadf import BackgroundModel, OffsetTable, RunResponses
+from csi_imaging.data.photons.gadf import (
+    BackgroundModel,
+    EffectiveArea,
+    OffsetTable,
+    Pointing,
+    ResponseTables,
+)
 from csi_imaging.errors import InputError
-from csi_imaging.io.headers import column, find_column, number, tables, unit_of
+from csi_imaging.io.fits_input import open_fits
+from csi_imaging.io.headers import column, find_column, number, tables
 
 _RATE = "keV-1 s-1 sr-1"
 _PROFILE_ANGLES = np.radians(3) * np.linspace(0, 1, 400) ** 2
+# A table is known by its columns: older files have no HDUCLAS4.
+_KINDS = {
+    "AEFF_2D": ("EFFAREA",),
+    "EDISP_2D": ("MIGRA_LO",),
+    "PSF_TABLE": ("RPSF",),
+    "PSF_3GAUSS": ("SIGMA_1",),
+    "PSF_KING": ("GAMMA",),
+    "BKG": ("BKG", "BGD"),
+}
 
 
-def read_responses(
-    path: Path, hdus: fits.HDUList, events: Any, frame: BaseCoordinateFrame
-) -> RunResponses | None:
-    """None if the file has no effective area."""
-    found = {str(t.header.get("HDUCLAS4", "")).strip().upper(): t for t in tables(hdus)}
-    if "AEFF_2D" not in found:
-        return None
+def read_pointing(hdus: fits.HDUList, events: Any, frame: BaseCoordinateFrame) -> Pointing | None:
     lon, lat = number(hdus, events, "RA_PNT"), number(hdus, events, "DEC_PNT")
-    if lon is None or lat is None:
-        raise InputError(
-            f"{path} has responses but no pointing", "Restore RA_PNT and DEC_PNT in its EVENTS header"
-        )
-    area = found["AEFF_2D"]
-    table = _offset_table(area, _cube(area, "EFFAREA", "cm2", "m2", "THETA", "ENERG"), np.empty(0))
-    low, high = (number(hdus, area, name) for name in ("LO_THRES", "HI_THRES"))
-    return RunResponses(
-        pointing=SkyCoord(lon, lat, unit="deg", frame=frame),
-        area=table,
-        safe_energies=(
-            low * 1e9 if low else table.energies.limits[0],
-            high * 1e9 if high else table.energies.limits[1],
-        ),
-        dispersion=_dispersion(found["EDISP_2D"]) if "EDISP_2D" in found else None,
-        psf=_psf(found),
-        background=_background(hdus, events, found),
-        point_like=str(area.header.get("HDUCLAS3", "")).strip().upper() == "POINT-LIKE",
+    if lon is None or lat is None or abs(lat) > 90:
+        return None
+    stamp = events.header.get("CREATOR"), events.header.get("HDUVERS")
+    return Pointing(
+        SkyCoord(lon, lat, unit="deg", frame=frame),
+        _parallactic_angle(hdus, events),
+        first_hess_release=stamp == ("SASH FITS::EventListWriter", "0.2"),
     )
 
 
-def _edges(table: Any, axis: str, unit: str, default: str) -> tuple[Array, Array]:
-    return column(table, f"{axis}_LO", unit, default).ravel(), column(
-        table, f"{axis}_HI", unit, default
-    ).ravel()
+def read_tables(hdus: fits.HDUList, among: Iterable[Any] | None = None) -> ResponseTables:
+    """Of two tables of a kind, one for the whole field is preferred to a point-like one."""
+    found = {
+        kind: table
+        for table in sorted(tables(hdus) if among is None else among, key=_is_point_like, reverse=True)
+        for kind, names in _KINDS.items()
+        if find_column(table, *names) is not None and find_column(table, "THETA_LO", "DETX_LO") is not None
+    }
+    return ResponseTables(
+        area=_area(hdus, found["AEFF_2D"]) if "AEFF_2D" in found else None,
+        dispersion=_dispersion(found["EDISP_2D"]) if "EDISP_2D" in found else None,
+        psf=_psf(found),
+        background=_background(found["BKG"]) if "BKG" in found else None,
+    )
+
+
+def read_response_file(path: Path, observation_id: str) -> ResponseTables:
+    """The file's own tables or, if it is an HDU index, those that it lists for the observation."""
+    with open_fits(path) as hdus:
+        index = next((table for table in tables(hdus) if find_column(table, "HDU_TYPE") is not None), None)
+        if index is None:
+            return read_tables(hdus)
+        names = "OBS_ID", "HDU_TYPE", "FILE_DIR", "FILE_NAME", "HDU_NAME"
+        rows = [[str(row[name]).strip() for name in names] for row in index.data]
+        base = path.parent / str(index.header.get("BASE_DIR", ""))
+    found = ResponseTables()
+    for listed, kind, folder, file, name in rows:
+        if listed.lstrip("0") == observation_id.lstrip("0") and kind in ("aeff", "edisp", "psf", "bkg"):
+            with open_fits(base / folder / file) as hdus:
+                found |= read_tables(hdus, [hdus[name]])
+    if not found:
+        raise InputError(
+            f"{path} lists no responses for OBS_ID {observation_id!r}", "Give the runs' own index"
+        )
+    return found
+
+
+def _is_point_like(table: Any) -> bool:
+    return str(table.header.get("HDUCLAS3", "")).strip().upper() == "POINT-LIKE"
+
+
+def _area(hdus: fits.HDUList, area: Any) -> EffectiveArea:
+    table = _offset_table(area, _cube(area, "EFFAREA", "cm2", "m2", "THETA", "ENERG"), np.empty(0))
+    low, high = (number(hdus, area, name) for name in ("LO_THRES", "HI_THRES"))
+    first, last = table.energies.limits
+    return EffectiveArea(
+        table, (low * 1e9 if low else first, high * 1e9 if high else last), _is_point_like(area)
+    )
+
+
+def _edges(table: Any, axis: str, unit: str = "", default: str = "") -> tuple[Array, Array]:
+    if axis == "ENERG" and find_column(table, "ETRUE_LO") is not None:
+        axis = "ETRUE"
+    low, high = (column(table, f"{axis}_{end}", unit, default).ravel() for end in ("LO", "HI"))
+    return low, high
 
 
 def _angles(table: Any, axis: str) -> Array:
@@ -59,10 +113,38 @@ def _angles(table: Any, axis: str) -> Array:
 
 
 def _cube(table: Any, name: str, unit: str, default: str, *axes: str) -> Array:
-    """The column with these axes, slowest first. Some writers store them in reverse."""
+    """The column with these axes, slowest first. Writers store them in any order."""
     values = np.nan_to_num(column(table, name, unit, default)[0], posinf=0).clip(0)
-    shape = tuple(column(table, f"{axis}_LO").size for axis in axes)
-    return values.T if values.shape == shape[::-1] != shape else values.reshape(shape)
+    lengths = {axis: len(_edges(table, axis)[0]) for axis in axes}
+    orders = [*_stated_order(table, name, axes), axes, axes[::-1], *permutations(axes)]
+    fitting = [order for order in orders if values.shape == tuple(lengths[axis] for axis in order)]
+    if not fitting and values.squeeze().ndim > 1 and values.ndim == len(axes):
+        raise InputError(
+            f"Column {name} of {table.name} has the shape {values.shape}, which does not fit its axes",
+            "Give the file as its observatory wrote it",
+        )
+    order = (fitting or orders)[0]
+    if name in _KINDS["BKG"] and fitting:
+        order = max(fitting, key=lambda order: _fall(values, order.index("ENERG")))
+    return values.reshape([lengths[axis] for axis in order]).transpose([order.index(axis) for axis in axes])
+
+
+def _stated_order(table: Any, name: str, axes: tuple[str, ...]) -> list[tuple[str, ...]]:
+    """OGIP's CREFn lists a column's axes, fastest first."""
+    stated = str(table.header.get(f"CREF{(find_column(table, name) or 0) + 1}", "")).upper()
+    order = tuple(re.findall(r"(\w+)_LO", stated.replace("ETRUE", "ENERG"))[::-1])
+    return [order] if sorted(order) == sorted(axes) else []
+
+
+def _fall(rates: Array, axis: int) -> float:
+    """Decades from the lower half of an axis to its upper half.
+
+    This tells energy from an angle of the same length: cosmic rays fall by many decades with energy.
+    """
+    profile = np.moveaxis(rates, axis, 0).reshape(rates.shape[axis], -1).sum(axis=1)
+    logarithms = np.log10(profile[profile > 0])
+    half = len(logarithms) // 2
+    return round(float(logarithms[:half].mean() - logarithms[-half:].mean())) if half else 0
 
 
 def _offset_table(table: Any, values: Array, third: Array) -> OffsetTable:
@@ -107,27 +189,16 @@ def _psf(found: dict[str, Any]) -> OffsetTable | None:
     return _offset_table(table, np.nan_to_num(density, posinf=0), _PROFILE_ANGLES)
 
 
-def _background(hdus: fits.HDUList, events: Any, found: dict[str, Any]) -> BackgroundModel | None:
-    table = found.get("BKG_3D") or found.get("BKG_2D")
-    if table is None:
-        return None
+def _background(table: Any) -> BackgroundModel:
     name = "BKG" if find_column(table, "BGD") is None else "BGD"
-    stated = unit_of(table.header.get(f"TUNIT{(find_column(table, name) or 0) + 1}"))
-    per_kev = float((stated or unit_of("MeV-1 s-1 sr-1")).to(_RATE))  # type: ignore[union-attr]
+    rates = partial(_cube, table, name, _RATE, "MeV-1 s-1 sr-1")
     energies = EnergyAxis(*_edges(table, "ENERG", "keV", "TeV"))
-    if "BKG_3D" not in found:
-        return BackgroundModel(
-            energies, per_kev * _cube(table, name, "", "", "THETA", "ENERG").T, _angles(table, "THETA")
-        )
-    rates = per_kev * _cube(table, name, "", "", "ENERG", "DETX", "DETY").transpose(0, 2, 1)
+    if find_column(table, "DETX_LO") is None:
+        return BackgroundModel(energies, rates("THETA", "ENERG").T, _angles(table, "THETA"))
+    alignment = str(table.header.get("FOVALIGN", "")).strip().upper()
     x, y = _angles(table, "DETX"), _angles(table, "DETY")
-    if str(table.header.get("FOVALIGN", "RADEC")).strip().upper() == "ALTAZ":
-        return BackgroundModel(energies, rates, x, y, _parallactic_angle(hdus, events), x_is_east=True)
-    # The first H.E.S.S. release runs x the other way from the format's definition.
-    early = (
-        events.header.get("CREATOR") == "SASH FITS::EventListWriter" and events.header.get("HDUVERS") == "0.2"
-    )
-    return BackgroundModel(energies, rates, x, y, x_is_east=early)
+    # Stored with energy as the slowest axis, a square table has x next, as H.E.S.S.'s do.
+    return BackgroundModel(energies, rates("DETY", "DETX", "ENERG").transpose(2, 0, 1), x, y, alignment)
 
 
 def _parallactic_angle(hdus: fits.HDUList, events: Any) -> float | None:

@@ -12,7 +12,8 @@ from astropy.time import Time
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.photons.intervals import Intervals
-from csi_imaging.io.headers import column, find_column, keyword, number, selections, tables, unit_of
+from csi_imaging.io.headers import column, find_column, keyword, number, selections, tables
+from csi_imaging.units import unit_of
 
 CHIP_COLUMNS = ("CCD_ID", "CCDNR")
 

@@ -10,7 +10,6 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry
 from csi_imaging.errors import InputError
-from csi_imaging.filters import gaussian_filter
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.instruments.blur import Blur
 from csi_imaging.instruments.kernels import core_width
@@ -85,7 +84,9 @@ def smoother(grid: Grid) -> Callable[[Array], Array]:
     """A Gaussian that is wider than a chip gap."""
     if isinstance(grid, HealpixGeometry):
         return partial(SphereSpace(grid.nside).blur, width=GAP_PIXELS)
-    return partial(gaussian_filter, sigma=GAP_PIXELS, mode="edge")
+    from scipy.ndimage import gaussian_filter
+
+    return partial(gaussian_filter, sigma=GAP_PIXELS, mode="nearest")
 
 
 def _sphere(nside: int, likelihood: Likelihood) -> SphereSpace:

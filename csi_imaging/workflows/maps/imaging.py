@@ -1,6 +1,8 @@
 """From a noisy, blurred, masked map to the field behind it."""
 
 import math
+import re
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -8,18 +10,18 @@ from astropy import units as u
 from astropy.wcs import WCS
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Grid, same_pixels
-from csi_imaging.data.labels import Image, SkyUnit
-from csi_imaging.data.psf import PsfTable
+from csi_imaging.data.geometry import BareGrid, Grid, same_pixels
+from csi_imaging.data.labels import Beam, Image, Labels, SkyUnit
+from csi_imaging.data.psf import FWHM_PER_SIGMA, GaussianPsf, Psf, PsfTable
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
-from csi_imaging.instruments.blur import Blur
 from csi_imaging.instruments.kernels import blur_on
 from csi_imaging.instruments.maps import MapLikelihood, noise_guess
-from csi_imaging.io.headers import unit_of
+from csi_imaging.io.fits_images import beam_cards
 from csi_imaging.journal import note, warn
 from csi_imaging.products.result import Result
 from csi_imaging.quantities import parse_quantity
+from csi_imaging.units import unit_of
 from csi_imaging.workflows.maps.grids import announce, check_size, geometry_of, grid_facts, solve_on
 from csi_imaging.workflows.maps.inputs import (
     Loader,
@@ -37,6 +39,7 @@ from csi_imaging.workflows.run import Run, RunOptions
 
 IMAGES = ("data", "expected", "residual")
 FEWEST_PIXELS = 8
+_PER_BEAM = re.compile(r" */ *beam\b|[ .*]beam(\*\*|\^)?(-1|\(-1\))", re.IGNORECASE)
 POOR_FIT = 1.5
 """The reduced χ² above which the stated noise cannot be all there is."""
 
@@ -76,14 +79,17 @@ def image_map(
         kept = np.isfinite(values) & (grid.solid_angles() > 0)
         if mask is not None:
             kept &= mask_on(grid, framed(loader.map(mask, "mask", "MASK"), loader.frame), "--frame")
-        blur = _beam(beam, grid)
-        likelihood = MapLikelihood(values, _noise(noise, found, kept, loader), blur, kept, noise is None)
+        psf = _beam(beam, grid)
+        blur, labels = blur_on(grid, psf), _labels(found, psf)
+        factor, unit = _sky_unit(found, labels.beam)
+        sigma = factor * _noise(noise, found, kept, loader)
+        likelihood = MapLikelihood(factor * values, sigma, blur, kept, noise is None)
         _check_pixels(found, likelihood, run.settings.sky)
         announce(grid)
         posterior = solve_on(run, grid, likelihood, [blur])
-        expected, used = blur.apply(posterior.fitted), likelihood.used
-        pulls = (values - expected) * np.sqrt(likelihood.weight * posterior.weight_scale)
-        level = float(np.mean(likelihood.weight[used] * posterior.weight_scale) ** -0.5)
+        expected, used = blur.apply(posterior.fitted) / factor, likelihood.used
+        weight = likelihood.weight * posterior.weight_scale * factor**2
+        pulls, level = (values - expected) * np.sqrt(weight), float(np.mean(weight[used]) ** -0.5)
         if noise is None:
             note(f"The noise was learned: {level:.4g} {found.unit}".strip())
         elif np.mean(pulls[used] ** 2) > POOR_FIT:
@@ -94,8 +100,8 @@ def image_map(
         return run.result(
             posterior,
             geometry_of(grid),
-            unit=_unit(found),
-            labels=found.labels,
+            unit=unit,
+            labels=labels,
             images={
                 "data": Image(np.where(used, values, np.nan), found.unit, "Data"),
                 "expected": Image(expected, found.unit, "Model through the beam"),
@@ -121,7 +127,7 @@ def _one_plane(found: SkyMap) -> Array:
     return found.planes[0]
 
 
-def _beam(given: Any, grid: Grid) -> Blur:
+def _beam(given: Any, grid: Grid) -> Psf | None:
     beam = load_psf(given, "--beam", grid)
     if isinstance(beam, PsfTable):
         raise InputError(
@@ -129,7 +135,7 @@ def _beam(given: Any, grid: Grid) -> Blur:
         )
     if given is None:
         note("No beam was given, so none is removed")
-    return blur_on(grid, beam)
+    return beam
 
 
 def _noise(given: Any, data: SkyMap, kept: Array, loader: Loader) -> Array | float:
@@ -179,6 +185,31 @@ def _check_pixels(found: SkyMap, likelihood: MapLikelihood, sky: str) -> None:
             "and a log-normal sky is positive",
             "Give --sky normal",
         )
+
+
+def _labels(found: SkyMap, psf: Psf | None) -> Labels:
+    """With the header's beam in every output. A map per beam that states none takes that of --beam."""
+    beam = found.labels.beam
+    if beam is None and isinstance(psf, GaussianPsf) and _PER_BEAM.search(found.unit):
+        beam = None if isinstance(found.grid, BareGrid) else Beam(psf.fwhm, psf.fwhm, 0.0)
+    return replace(found.labels, beam=beam, cards=beam_cards(beam) if beam else {})
+
+
+def _sky_unit(found: SkyMap, beam: Beam | None) -> tuple[float, SkyUnit]:
+    """The factor from the map's values to the sky's, and the sky's unit. Per beam becomes per pixel."""
+    if not _PER_BEAM.search(found.unit):
+        return 1.0, _unit(found)
+    if beam is None or isinstance(found.grid, BareGrid):
+        warn(
+            f"{found.name} is in {found.unit}, but its beam or its pixel size is not stated, so fluxes are "
+            "not divided by the beam's area. Add BMAJ and BMIN to its header, or give --beam."
+        )
+        return 1.0, _unit(found)
+    pixels = 2 * math.pi * beam.major * beam.minor / FWHM_PER_SIGMA**2 / math.prod(found.grid.spacing)
+    flux = _PER_BEAM.sub("", found.unit)
+    flux = str(unit_of(flux) or flux)
+    note(f"The beam covers {pixels:.4g} pixels, and the sky is given in {flux}/pixel")
+    return 1 / pixels, SkyUnit(f"{flux}/pixel", flux)
 
 
 def _unit(found: SkyMap) -> SkyUnit:

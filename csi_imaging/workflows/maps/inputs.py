@@ -46,8 +46,8 @@ def check_nside(nside: int | None) -> None:
 def is_value(given: Any) -> bool:
     """Whether it is one number, with or without a unit, and not a file or an array."""
     if isinstance(given, str):
-        looks_like_one = re.fullmatch(rf"\s*{NUMBER}[^./\\]*", given) or re.fullmatch(
-            rf"{NUMBER}\w+\.s", given
+        looks_like_one = re.fullmatch(
+            rf"\s*{NUMBER}[^./\\]*(\.s|/(beam|sr|pix|pixel))?", given, re.IGNORECASE
         )
         return bool(looks_like_one) and not os.path.isfile(given)  # noqa: PTH113
     return not isinstance(given, os.PathLike) and np.ndim(given) == 0
@@ -55,8 +55,8 @@ def is_value(given: Any) -> bool:
 
 def pixels_or_angle(given: Any, flag: str, grid: Grid | None) -> float:
     """A width in radians, or on a bare grid in pixels. Zero is allowed."""
-    if re.search(r"pix(els?)?\s*$", str(given)):
-        width = parse_quantity(re.sub(r"pix(els?)?\s*$", "", str(given)), "", flag, "3pix")
+    if re.search(r"(pix(els?)?|px)\s*$", str(given), re.IGNORECASE):
+        width = parse_quantity(given, "pix", flag, "3pix")
         if width < 0:
             raise InputError(f"{flag} {given} is negative", "Give a full width at half maximum")
         return width * (math.sqrt(math.prod(grid.spacing) ** (2 / len(grid.spacing))) if grid else 0.0)

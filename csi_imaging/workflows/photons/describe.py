@@ -87,7 +87,7 @@ def _events(events: EventList) -> Description:
             "Its responses are POINT-LIKE, and do not hold for an image. --exposure 1 gives one in counts."
         )
     elif not run:
-        oddities.append("It brings no responses: without --exposure the result is in counts.")
+        oddities.append("It brings no responses: without --exposure or --irf the result is in counts.")
     command = () if not seen.count or (run and run.point_like) else ("photons", events.name)
     return Description("event list", facts, tuple(oddities), command)
 

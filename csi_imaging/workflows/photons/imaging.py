@@ -8,10 +8,12 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
+from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Image, Labels
 from csi_imaging.data.photons.energy import EnergyBand
 from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior
+from csi_imaging.instruments.photons.footprint import observed_sky
 from csi_imaging.instruments.photons.grid import GridRequest
 from csi_imaging.instruments.photons.likelihood import PoissonLikelihood
 from csi_imaging.instruments.photons.residual import significance
@@ -28,7 +30,7 @@ from csi_imaging.quantities import (
 )
 from csi_imaging.settings import Settings
 from csi_imaging.workflows.maps.grids import announce, check_size, geometry_of, grid_facts, smoother, solve_on
-from csi_imaging.workflows.maps.inputs import Loader, MapLike, ValueOrMap, check_nside, parse_frame
+from csi_imaging.workflows.maps.inputs import Loader, MapLike, PathLike, ValueOrMap, check_nside, parse_frame
 from csi_imaging.workflows.photons.observations import Assembly
 from csi_imaging.workflows.photons.plan import Choices, Plan, choose_grid, usable
 from csi_imaging.workflows.photons.responses import Shelf
@@ -49,6 +51,7 @@ def image_photons(
     exposure: Response = None,
     psf: Response = None,
     background: Response = None,
+    irf: PathLike | Sequence[PathLike] | None = None,
     mask: MapLike | Sequence[MapLike] | None = None,
     energy: RangeLike | None = None,
     pi: RangeLike | None = None,
@@ -77,15 +80,20 @@ def image_photons(
             raise InputError("Photon counts need a positive sky", "Leave out --sky, or use `csi-imaging map`")
         plans, assembly = assemble(arguments, run)
         likelihood = PoissonLikelihood(assembly.observations, smoother(assembly.grid))
-        posterior = solve_on(run, assembly.grid, likelihood, [each.psf for each in assembly.observations])
-        return run.result(
+        blurs = [each.psf for each in assembly.observations]
+        posterior = solve_on(run, assembly.grid, likelihood, blurs)
+        observed = observed_sky([each.used for each in assembly.observations], blurs)
+        if not observed.all():
+            note(f"{observed.mean():.0%} of the grid was observed. The rest is blank, and in no flux")
+        result = run.result(
             posterior,
             geometry_of(assembly.grid),
             unit=assembly.unit,
             labels=_labels(plans, assembly.band),
             images=_images(assembly, likelihood, posterior),
-            details=_details(assembly, likelihood, posterior),
+            details=_details(assembly, likelihood, posterior, observed),
         )
+        return replace(result, observed=None if observed.all() else observed)
 
 
 def assemble(arguments: dict[str, Any], run: Run | None = None) -> tuple[list[Plan], Assembly]:
@@ -112,16 +120,15 @@ def assemble(arguments: dict[str, Any], run: Run | None = None) -> tuple[list[Pl
     loader = Loader(wcs=arguments.get("wcs"), nside=request.nside, frame=request.frame)
     shelf = Shelf(loader, parsed("exposure_frame", parse_frame, "--exposure-frame"))
     sources = load_sources(_listed(arguments["data"]), loader)
-    given = [
-        _for_each(arguments.get(name), name, len(sources))
-        for name in ("exposure", "background", "mask", "psf")
-    ]
-    plans = usable(
-        [
-            Plan(source, shelf.responses(source, *own), choices, number, run)
-            for number, (source, *own) in enumerate(zip(sources, *given, strict=True), start=1)
-        ]
-    )
+    given = {
+        name: _for_each(arguments.get(name), name, len(sources))
+        for name in ("irf", "exposure", "background", "mask", "psf")
+    }
+    plans = []
+    for n, bare in enumerate(sources):
+        source, own = shelf.equipped(bare, **{name: values[n] for name, values in given.items()})
+        plans.append(Plan(source, shelf.responses(source, **own), choices, n + 1, run))
+    plans = usable(plans)
     if choices.max_offset and not any(plan.run for plan in plans):
         raise InputError(
             "--max-offset needs runs with a pointing and GADF responses", "Use --mask to cut other data"
@@ -177,7 +184,9 @@ def _images(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Poster
     }
 
 
-def _details(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior) -> dict[str, Any]:
+def _details(
+    assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior, observed: Array
+) -> dict[str, Any]:
     sky, parts, unit = posterior.fitted, assembly.observations, assembly.unit
     misfit = likelihood.misfit(sky)
     if misfit.chi2 > max(POOR_FIT * misfit.count, misfit.count + 5 * np.sqrt(2 * misfit.count)):
@@ -192,19 +201,14 @@ def _details(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Poste
     fitted = {name: scale for name, scale, each in scales if each.background_is_free}
     if fitted:
         note(f"Background scales: {', '.join(f'{scale:.2f}' for scale in fitted.values())}")
-    seen = np.any([each.used for each in parts], axis=0)
-    flux, error = posterior.total(seen * (assembly.grid.solid_angles() if unit.per_steradian else 1.0))
-    if not seen.all():
-        note(
-            f"The {seen.mean():.0%} of the grid that was observed holds {flux:.4g} ± {error:.2g} "
-            f"{unit.flux}; the rest is the prior's guess"
-        )
+    flux, error = posterior.total(observed * (assembly.grid.solid_angles() if unit.per_steradian else 1.0))
     return {
         "grid": grid_facts(assembly.grid),
         "energy_kev": assembly.band and [assembly.band.low, assembly.band.high],
         "read": {"observations": len(parts), "counts": assembly.read, "used": assembly.used},
         "dropped": dict(+assembly.dropped),
         "background_scales": fitted,
+        "observed_share": float(observed.mean()),
         "observed_flux": flux,
         "observed_flux_std": error,
     }

@@ -14,6 +14,7 @@ from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, directions
 from csi_imaging.data.labels import SkyUnit
 from csi_imaging.data.photons.energy import EnergyBand
 from csi_imaging.data.photons.events import EventList
+from csi_imaging.data.photons.missions import is_x_ray_telescope
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.blur import Blur
@@ -31,6 +32,8 @@ from csi_imaging.workflows.photons.responses import FRAME_FLAG, Projector, psf_f
 
 COUNTS = "count"
 LEAST_EMPTY = 0.4
+HARDEST_X_RAYS = 200.0
+"""keV."""
 _FLUX_UNITS = {"cm2 s": "cm-2 s-1", "s": "s-1", "": ""}
 
 
@@ -98,7 +101,7 @@ class Assembly:
             inside = model.offsets(self._places) <= plan.max_offset
             self.dropped["beyond the largest offset"] += int(counts[~inside].sum())
             counts, mask = counts * inside, mask & inside
-        projector = Projector(self.grid, self.band, plan.energies, plan.choices.index)
+        projector = Projector(self.grid, self.band, plan.energies, plan.choices.index, plan.safe)
         exposure = self._exposure(plan, model, projector, share)
         background = self._background(plan, model, projector)
         cuts = {
@@ -110,9 +113,7 @@ class Assembly:
         for reason, kept in cuts.items():
             self.dropped[reason] += int(counts[mask & ~kept].sum())
             mask = mask & kept
-        if model is None and (
-            isinstance(plan.source, EventList) or not isinstance(plan.responses.exposure, SkyMap)
-        ):
+        if model is None:
             mask = self._covered(plan, counts, mask)
         if not mask.any():
             note(f"{plan.source.name} is left out: it covers none of the grid")
@@ -121,11 +122,23 @@ class Assembly:
             self._runs.append(len(self.observations))
         is_free = plan.choices.fit_background and plan.responses.background is not None and background.any()
         blur, held = self._blur(plan, model), LOOSELY_HELD if is_free else np.inf
+        efficiency: Array | float = 1.0
+        if self._acts_after_psf(plan):
+            efficiency, exposure = exposure / exposure.max(), np.full(exposure.shape, exposure.max())
         self.observations.append(
-            CountsObservation(counts, exposure, np.nan_to_num(background), blur, mask, held)
+            CountsObservation(counts, exposure, np.nan_to_num(background), blur, mask, held, efficiency)
         )
         self.names.append(plan.source.name)
         self.scales.append(1.0)
+
+    def _acts_after_psf(self, plan: Plan) -> bool:
+        """An X-ray exposure map is sharp where the detector is, behind the mirror. Its vignetting is
+        smooth over a PSF, and so may act on either side."""
+        exposure = plan.responses.exposure
+        if plan.responses.psf is None or not isinstance(exposure, SkyMap):
+            return False
+        is_named = is_x_ray_telescope(plan.source.labels) or is_x_ray_telescope(exposure.labels)
+        return is_named or "s" in self._units or plan.energies[1] < HARDEST_X_RAYS
 
     def _anchor_backgrounds(self) -> None:
         if not self._runs:

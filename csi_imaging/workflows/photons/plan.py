@@ -27,6 +27,7 @@ from csi_imaging.parallel.workers import ONE_THREAD
 from csi_imaging.quantities import parse_coordinates
 from csi_imaging.workflows.maps.inputs import check_frames
 from csi_imaging.workflows.photons.responses import FRAME_FLAG, Responses, psf_for
+from csi_imaging.workflows.photons.safe_mask import mask_within, masks_each_plane, unmasked_energies
 from csi_imaging.workflows.photons.sources import EVERYTHING, Source, cut_in_energy, time_window
 from csi_imaging.workflows.run import Run
 
@@ -54,17 +55,31 @@ class Plan:
     def __init__(
         self, source: Source, responses: Responses, choices: Choices, number: int, within: Run | None
     ) -> None:
-        self.responses, self.choices = responses, choices
+        self.choices = choices
         self._number, self._cached = number, within.cached if within else None
         self._workers = within.workers if within else ONE_THREAD
         self.run = _own_responses(source, responses)
-        cut = cut_in_energy(source, choices.energy, self.run is not None)
+        wanted, by_plane = (
+            unmasked_energies(responses.mask, choices.energy),
+            masks_each_plane(source, responses),
+        )
+        if by_plane and isinstance(source, SkyMap) and responses.mask:
+            source = replace(source, planes=np.where(responses.mask.planes > 0, source.planes, 0))
+        cut = cut_in_energy(source, wanted, self.run is not None)
         self.source, self.cut = cut.source, cut.energies
+        mask = mask_within(responses.mask, self.cut)
+        self.safe = mask if by_plane else None
+        """The mask of each plane, where a pixel counts as long as any of its planes does."""
+        if self.safe:
+            mask = replace(
+                self.safe, planes=np.max(self.safe.planes > 0, axis=0, keepdims=True) * 1.0, energies=None
+            )
+        self.responses = replace(responses, mask=mask)
         self.selection = Selection()
         if isinstance(source, EventList):
             if choices.channels and "channel" not in source.columns:
                 raise InputError(f"{source.name} has no PI column", "Select with --energy")
-            limited = choices.energy or self.run
+            limited = wanted or self.run
             self.selection = Selection(
                 energy=self.cut if limited else None, channels=choices.channels, times=self._times(source)
             )

@@ -1,24 +1,32 @@
 """Exposure, PSF and background for one observation: those given, else its file's own, else the defaults."""
 
 import math
+import os
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Grid, same_pixels
+from csi_imaging.data.labels import Labels
 from csi_imaging.data.photons.energy import EnergyBand, format_energy
+from csi_imaging.data.photons.events import EventList
+from csi_imaging.data.photons.gadf import ResponseTables
+from csi_imaging.data.photons.missions import exposes_in_seconds
 from csi_imaging.data.psf import Psf, PsfTable
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.regrid import resampled
-from csi_imaging.io.headers import unit_of
+from csi_imaging.io.fits_input import is_fits
+from csi_imaging.io.photons.gadf import read_response_file
 from csi_imaging.journal import note, warn
 from csi_imaging.quantities import NUMBER, parse_quantity
+from csi_imaging.units import is_rate, unit_of, without
 from csi_imaging.workflows.maps.inputs import Loader, check_frames, framed, is_value, load_psf
 from csi_imaging.workflows.photons.sources import Source
 
@@ -27,7 +35,6 @@ LONGEST_SECONDS = 1e8
 """An exposure without a unit that exceeds three years is taken to include the area."""
 UNCOVERED = 0.02
 """The share of a band's photons that may lie beyond a cube's energies without a warning."""
-_IN_SECONDS = ("XMM", "ROSAT", "SWIFT", "EROSITA", "NUSTAR")
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,35 @@ class Shelf:
     def __init__(self, loader: Loader, frame: BaseCoordinateFrame | None) -> None:
         self._loader, self._frame = loader, frame
         self._held: dict[tuple[Any, str], SkyMap] = {}
+
+    def equipped(self, source: Source, irf: Any, **given: Any) -> tuple[Source, dict[str, Any]]:
+        """Events with the GADF tables of the files that were given, and the responses that are none.
+
+        A file given as the exposure brings all of its tables, since they belong to its area.
+        """
+        if not isinstance(source, EventList):
+            if irf is not None:
+                raise InputError(f"{source.name} is binned already, so --irf cannot apply", "Give the events")
+            return source, given
+        tables = source.tables
+        if irf is not None:
+            tables |= (found := read_response_file(Path(irf), source.observation_id))
+            if not found:
+                raise InputError(
+                    f"{irf} holds no GADF responses", "Give maps with --exposure or --background"
+                )
+        for name, part in (("exposure", "area"), ("psf", "psf"), ("background", "background")):
+            path = given[name]
+            if isinstance(path, str | os.PathLike) and is_fits(path):
+                found = read_response_file(Path(path), source.observation_id)
+                if table := getattr(found, part):
+                    tables |= found if part == "area" else ResponseTables(**{part: table})
+                    given[name] = None
+        if tables is not source.tables and tables.area is None:
+            raise InputError(
+                f"GADF responses were given for {source.name}, but no effective area", "Give it with --irf"
+            )
+        return replace(source, tables=tables), given
 
     def responses(self, source: Source, exposure: Any, background: Any, mask: Any, psf: Any) -> Responses:
         def own(given: Any, part: str) -> Any:
@@ -89,8 +125,7 @@ class Shelf:
 def _constant(given: Any, name: str) -> Constant:
     text, unit = str(given).strip(), ""
     if name == "exposure" and not re.fullmatch(NUMBER, text):
-        text = text.replace("m2s", "m2 s")
-        unit = "cm2 s" if "m2" in text or "m^2" in text or "m**2" in text else "s"
+        unit = "cm2 s" if re.search(r"m(\^|\*\*)?2", text, re.IGNORECASE) else "s"
     example = "3e11cm2s or 50ks" if name == "exposure" else "0.2, in counts a pixel"
     value = parse_quantity(text, unit, f"--{name}", example)
     if value < 0 or (value == 0 and name == "exposure"):
@@ -131,17 +166,21 @@ class Projector:
     band: EnergyBand | None
     energies: tuple[float, float]
     index: float
+    safe: SkyMap | None = None
+    """A mask for each plane of the counts, on the pixels of the exposure and the background."""
 
     def exposure(self, given: SkyMap | Constant) -> tuple[Array, str]:
         """The exposure, 0 where there is none, and its unit: "cm2 s", "s", or blank if that is not known."""
         if isinstance(given, Constant):
-            return np.full(self.grid.shape, given.value), given.unit or _guessed_unit(given.value, "")
+            return np.full(self.grid.shape, given.value), given.unit or _guessed_unit(given.value, Labels())
         check_frames(given, self.grid, FRAME_FLAG)
         values = given.planes[0]
         if given.energies is not None:
             own = _own_band(given, self.band, self.energies, self.index)
-            share = self.band.photons(own.low, own.high) if self.band else 1.0
-            values = share * np.tensordot(own.node_weights(given.energies.nodes), given.planes, 1)
+            values = np.zeros(given.grid.shape)
+            for part, kept in self._parts(own):
+                share = (self.band or own).photons(part.low, part.high)
+                values += kept * share * _weighted(part.node_weights(given.energies.nodes), given.planes)
             note(f"{given.name} is averaged over {own} for a spectral index of {self.index:g} (--index)")
         if np.any(values < -1e-3 * np.nanmax(values, initial=0)):
             raise InputError(
@@ -150,14 +189,20 @@ class Projector:
         factor, unit = _exposure_unit(given)
         return factor * np.nan_to_num(resampled(values.clip(0), given.grid, self.grid, given.name)), unit
 
+    def _parts(self, own: EnergyBand) -> list[tuple[EnergyBand, Array | bool]]:
+        """The stretches of the band, each with the pixels in which it was counted."""
+        if self.safe is None or self.safe.energies is None:
+            return [(own, True)]
+        bins = zip(self.safe.energies.low, self.safe.energies.high, self.safe.planes, strict=True)
+        return [(EnergyBand(low, high, self.index), plane > 0) for low, high, plane in bins]
+
     def background(self, given: SkyMap | Constant) -> Array:
         """Counts in each pixel, NaN where the map has none."""
         if isinstance(given, Constant):
             return np.full(self.grid.shape, given.value)
         check_frames(given, self.grid, FRAME_FLAG)
-        if not re.fullmatch(
-            r"((counts?|cts?|ph|photons?)( ?/ ?(pix|pixel|bin)| pix(el)?-1)?)?", given.unit.lower()
-        ):
+        unit = unit_of(given.unit)
+        if is_rate(given.unit) or (unit and without(unit, u.ct, u.ph, u.pix, u.bin) != u.one):
             raise InputError(
                 f"{given.name} is in {given.unit}", "Give the background as expected counts in each pixel"
             )
@@ -167,8 +212,9 @@ class Projector:
                 raise InputError(
                     f"{given.name} is tabulated at single energies", "Give expected counts in bins of energy"
                 )
-            shares = _own_band(given, self.band, self.energies, self.index).bin_shares(given.energies)
-            values = np.tensordot(shares, given.planes, 1)
+            values = np.zeros(given.grid.shape)
+            for part, kept in self._parts(_own_band(given, self.band, self.energies, self.index)):
+                values += np.where(kept, _weighted(part.bin_shares(given.energies), given.planes), 0)
         if negative := int(np.sum(values < 0)):
             note(f"{given.name} has {negative:,} negative pixels, which are set to zero")
         if same_pixels(given.grid, self.grid):
@@ -178,23 +224,29 @@ class Projector:
         return resampled(density, given.grid, self.grid, given.name) * self.grid.solid_angles()
 
 
-def _guessed_unit(largest: float, telescope: str) -> str:
-    if largest > LONGEST_SECONDS or telescope.upper() == "GLAST":
+def _weighted(weights: Array, planes: Array) -> Array:
+    """A plane without weight may be blank. Edges in single precision leave their neighbours a trace."""
+    used = abs(weights) > 1e-5 * abs(weights).max()
+    return np.tensordot(weights[used], planes[used], 1)
+
+
+def _guessed_unit(largest: float, labels: Labels) -> str:
+    if largest > LONGEST_SECONDS or labels.telescope.upper() == "GLAST":
         return "cm2 s"
-    return "s" if telescope.upper().startswith(_IN_SECONDS) else ""
+    return "s" if exposes_in_seconds(labels) else ""
 
 
 def _exposure_unit(found: SkyMap) -> tuple[float, str]:
     """Chandra's "cm**2 s count/photon" and its like are read without the counts and photons."""
-    plain = re.sub(r"[*/ ]*\b(counts?|ct|photons?|ph)\b", "", re.sub(r"\bsec\b", "s", found.unit))
-    if not plain.strip():
-        unit = _guessed_unit(float(np.nanmax(found.planes, initial=0)), found.labels.telescope)
+    stated = unit_of(found.unit)
+    stated = stated and without(stated, u.ct, u.ph, u.pix)
+    if stated in (None, u.one) and not is_rate(found.unit):
+        unit = _guessed_unit(float(np.nanmax(found.planes, initial=0)), found.labels)
         note(
-            f"{found.name} states no unit, "
+            f"{found.name} states no unit of exposure, "
             + (f"and is taken to be in {unit}" if unit else "so fluxes are per unit of it")
         )
         return 1.0, unit
-    stated = unit_of(plain)
     for unit in ("cm2 s", "s"):
         if stated and stated.is_equivalent(unit):
             return float(stated.to(unit)), unit

@@ -17,15 +17,16 @@ from csi_imaging.data.photons.intervals import Intervals
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import open_fits
-from csi_imaging.io.headers import unit_of
 from csi_imaging.io.photons.events import event_table, read_events
 from csi_imaging.io.sky_maps import map_in
 from csi_imaging.journal import note, warn
 from csi_imaging.quantities import NUMBER, parse_range, parse_time_range
+from csi_imaging.units import is_rate, unit_of
 from csi_imaging.workflows.maps.inputs import Loader, framed
 
 Source = EventList | SkyMap
 EVERYTHING = (0.0, math.inf)
+_SECONDS = rf"\s*({NUMBER}\s*[A-Za-z]+|0)?\s*"
 
 
 def read_source(path: Path) -> Source:
@@ -64,7 +65,7 @@ def _source(given: Any, loader: Loader) -> Source:
 
 def why_not_counts(found: SkyMap) -> str:
     values, unit = found.planes[np.isfinite(found.planes)], unit_of(found.unit)
-    if re.search(r"/\s*s(ec)?\b|\bs(\*\*|\^)?\(?-1", found.unit):
+    if is_rate(found.unit):
         return f"its unit, {found.unit}, is that of a rate"
     if unit and unit.is_equivalent(("s", "cm2 s")):
         return f"its unit, {found.unit}, is that of an exposure"
@@ -102,7 +103,9 @@ def cut_in_energy(source: Source, wanted: tuple[float, float] | None, own_respon
             if "channel" in source.columns
             else "Leave out --energy"
         )
-        raise InputError(f"{source.name} has no ENERGY column with a unit", cure)
+        raise InputError(
+            f"{source.name} has no ENERGY column with a unit, nor PI channels of a known width", cure
+        )
     safe = source.responses.safe_energies if source.responses and own_responses else None
     for first, last in (source.energy_limits or EVERYTHING, safe or EVERYTHING):
         low, high = max(low, first), min(high, last)
@@ -146,7 +149,7 @@ def time_window(given: Any, events: EventList) -> Intervals | None:
         return None
     if "time" not in events.columns:
         raise InputError(f"{events.name} has no TIME column", "Leave out --time")
-    if isinstance(given, str) and re.fullmatch(rf"\s*({NUMBER}\s*k?s)?\s*[:~]\s*({NUMBER}\s*k?s)?\s*", given):
+    if isinstance(given, str) and re.fullmatch(rf"{_SECONDS}[:~]{_SECONDS}", given):
         ends = list(parse_range(given, "s", "--time", "2.4e8s~3e8s"))
     else:
         dates = parse_time_range(given, "--time")
