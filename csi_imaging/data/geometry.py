@@ -126,7 +126,7 @@ class BareGrid:
         return np.ones(self.shape)
 
 
-Grid: TypeAlias = FlatGeometry | HealpixGeometry | BareGrid
+MapGrid: TypeAlias = FlatGeometry | HealpixGeometry | BareGrid
 
 FRAMES = {"icrs": ICRS, "galactic": Galactic, "ecliptic": BarycentricMeanEcliptic}
 
@@ -165,7 +165,7 @@ def same_frame(first: BaseCoordinateFrame | None, second: BaseCoordinateFrame | 
     return first is second if first is None or second is None else bool(first.is_equivalent_frame(second))
 
 
-def same_pixels(first: Grid, second: Grid) -> bool:
+def same_pixels(first: MapGrid, second: MapGrid) -> bool:
     """Whether two grids agree, to a hundredth of a pixel. A bare array agrees with any of its shape."""
     if first is second or first.shape != second.shape:
         return first is second

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Grid
+from csi_imaging.data.geometry import MapGrid
 from csi_imaging.data.labels import Labels
 from csi_imaging.data.photons.energy import EnergyAxis
 from csi_imaging.data.photons.intervals import Intervals
@@ -15,7 +15,7 @@ class SkyMap:
     """For messages."""
     planes: Array
     """[energy, ...the grid's shape]; one plane if there are no energies. NaN is blank."""
-    grid: Grid
+    grid: MapGrid
     unit: str = ""
     energies: EnergyAxis | None = None
     labels: Labels = field(default_factory=Labels)

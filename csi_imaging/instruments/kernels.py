@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Grid, HealpixGeometry
+from csi_imaging.data.geometry import HealpixGeometry, MapGrid
 from csi_imaging.data.psf import GaussianPsf, HarmonicPsf, ImagePsf, Psf, RadialPsf
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.blur import Blur, FlatBlur, HarmonicBlur, NeighbourBlur, NoBlur
@@ -20,7 +20,7 @@ CENTRED = 0.05
 """Pixels. A PSF image that is this near to centred is not interpolated, which would widen it."""
 
 
-def blur_on(geometry: Grid, psf: Psf | None) -> Blur:
+def blur_on(geometry: MapGrid, psf: Psf | None) -> Blur:
     if psf is None:
         return NoBlur()
     if isinstance(geometry, HealpixGeometry):

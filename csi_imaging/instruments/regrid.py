@@ -7,7 +7,14 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry, same_frame, same_pixels
+from csi_imaging.data.geometry import (
+    BareGrid,
+    FlatGeometry,
+    HealpixGeometry,
+    MapGrid,
+    same_frame,
+    same_pixels,
+)
 from csi_imaging.errors import InputError
 
 MOST_PROBES = 8
@@ -16,7 +23,7 @@ MOST_SCATTERED = 50_000_000
 """Counts that may be moved one by one."""
 
 
-def resampled(values: Array, source: Grid, target: Grid, name: str, smooth: bool = True) -> Array:
+def resampled(values: Array, source: MapGrid, target: MapGrid, name: str, smooth: bool = True) -> Array:
     """The mean of the map over each of the target's pixels: NaN where it has no value.
 
     It is interpolated if `smooth`, and otherwise taken to be level within its own pixels.
@@ -73,7 +80,7 @@ def _interpolated(values: Array, source: FlatGeometry | HealpixGeometry, places:
     return np.where(np.isfinite(own) & (own != 0), total / np.maximum(weight, 1e-12), own)
 
 
-def rebinned(counts: Array, source: Grid, target: Grid, name: str) -> Array:
+def rebinned(counts: Array, source: MapGrid, target: MapGrid, name: str) -> Array:
     """Whole counts on other pixels, NaN in those that the source does not fill.
 
     Interpolation would correlate the noise. Where pixels do not nest, each count is put at a

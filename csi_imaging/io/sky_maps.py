@@ -11,7 +11,7 @@ import numpy as np
 from astropy.io import fits
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import FRAMES, BareGrid, FlatGeometry, Grid, HealpixGeometry
+from csi_imaging.data.geometry import FRAMES, BareGrid, FlatGeometry, HealpixGeometry, MapGrid
 from csi_imaging.data.photons.energy import EnergyAxis
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
@@ -143,10 +143,10 @@ def _check_size(path: Path, values: int) -> None:
         )
 
 
-def _image(path: Path, hdus: fits.HDUList, hdu: Any) -> tuple[Array, Grid, str, tuple[str, ...]]:
+def _image(path: Path, hdus: fits.HDUList, hdu: Any) -> tuple[Array, MapGrid, str, tuple[str, ...]]:
     _check_size(path, math.prod(hdu.shape))
     wcs = celestial_wcs(hdu.header, hdus) if len(hdu.shape) > 1 else None
-    grid: Grid = FlatGeometry(wcs, hdu.shape[-2:]) if wcs else BareGrid(hdu.shape[-2:])
+    grid: MapGrid = FlatGeometry(wcs, hdu.shape[-2:]) if wcs else BareGrid(hdu.shape[-2:])
     if sum(n > 1 for n in hdu.shape[:-2]) > 1:
         cure = "Give it with --psf" if hdu.name == "PSF" else "Give an image, or a cube over energy"
         raise InputError(f"The image {hdu.name} in {path} has {len(hdu.shape)} axes", cure)
@@ -167,7 +167,7 @@ def blanked(values: Array) -> Array:
 
 def _healpix(
     path: Path, hdus: fits.HDUList, table: Any, energies: EnergyAxis | None
-) -> tuple[Array, Grid, str, tuple[str, ...]]:
+) -> tuple[Array, MapGrid, str, tuple[str, ...]]:
     names, index_column = column_names(table), find_column(table, "PIXEL", "PIX")
     scheme = str(table.header.get("INDXSCHM", "")).strip().upper()
     if scheme in ("SPARSE", "LOCAL"):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Grid, HealpixGeometry
+from csi_imaging.data.geometry import HealpixGeometry, MapGrid
 from csi_imaging.instruments.blur import Blur
 
 IMPOSSIBLE = 30.0
@@ -39,7 +39,7 @@ class _Rim(NamedTuple):
     """To the density further in, along a typical stretch."""
 
 
-def footprint(counts: Array, possible: Array, grid: Grid) -> Array:
+def footprint(counts: Array, possible: Array, grid: MapGrid) -> Array:
     """The part of `possible` that the counts cover."""
     counts = np.where(possible, counts, 0)
     if counts.sum() < 4 * IMPOSSIBLE or not (isinstance(grid, HealpixGeometry) or len(grid.shape) == 2):
@@ -64,7 +64,7 @@ def observed_sky(used: Sequence[Array], blurs: Sequence[Blur]) -> Array:
     return observed
 
 
-def _voids(counts: Array, possible: Array, grid: Grid) -> Array:
+def _voids(counts: Array, possible: Array, grid: MapGrid) -> Array:
     """Empty areas are traced with ever larger discs. Each is judged once the disc is too large to be
     empty at the density of its rim: a smaller one slips in between the counts."""
     clearance, _ = _nearest(counts > 0, grid)
@@ -89,7 +89,7 @@ def _voids(counts: Array, possible: Array, grid: Grid) -> Array:
 
 
 def _judged(
-    counts: Array, clearance: Array, pixels: Array, depth: Array, radius: float, grid: Grid
+    counts: Array, clearance: Array, pixels: Array, depth: Array, radius: float, grid: MapGrid
 ) -> tuple[float, bool]:
     """The density of the counts along a void, and whether they end at an edge.
 
@@ -119,7 +119,7 @@ def _margin(spacing: float) -> float:
     return max(spacing / 2 - 0.3, 1e-6)
 
 
-def _strays(counts: Array, pixels: Array, radius: float, grid: Grid) -> int:
+def _strays(counts: Array, pixels: Array, radius: float, grid: MapGrid) -> int:
     """How many of these pixels hold a count with no other within the radius."""
     from scipy.spatial import KDTree
 
@@ -170,7 +170,7 @@ def _is_filled(rows: Array, gap: int) -> bool:
     return all(rows[:n].sum() >= SHARP * rows[n : 2 * n].sum() > 0 for n in (depth, math.ceil(depth / 2)))
 
 
-def _cells(pixels: Array, side: int, grid: Grid) -> Array:
+def _cells(pixels: Array, side: int, grid: MapGrid) -> Array:
     """For flat indices, the number of the square of this side that each lies in."""
     if isinstance(grid, HealpixGeometry):
         x, y, face = grid.pixels.pix2xyf(pixels).T
@@ -180,7 +180,7 @@ def _cells(pixels: Array, side: int, grid: Grid) -> Array:
     return np.unique((face * longest + y // side) * longest + x // side, return_inverse=True)[1]
 
 
-def _faint_density(counts: Array, grid: Grid) -> float:
+def _faint_density(counts: Array, grid: MapGrid) -> float:
     """Counts a pixel, in the lower quartile of the cells that hold any."""
     filled, side = np.flatnonzero(counts), 1
     while True:
@@ -190,7 +190,7 @@ def _faint_density(counts: Array, grid: Grid) -> float:
         side = math.ceil(1.3 * side)
 
 
-def _nearest(marked: Array, grid: Grid) -> tuple[Array, Array]:
+def _nearest(marked: Array, grid: MapGrid) -> tuple[Array, Array]:
     """For each pixel, the distance in pixels to the nearest marked one, and that one's flat index."""
     if not isinstance(grid, HealpixGeometry):
         from scipy.ndimage import distance_transform_edt
@@ -208,7 +208,7 @@ def _nearest(marked: Array, grid: Grid) -> tuple[Array, Array]:
     return distance, nearest
 
 
-def _islands(marked: Array, grid: Grid) -> Array:
+def _islands(marked: Array, grid: MapGrid) -> Array:
     """A number for each connected part of the marked pixels."""
     if not isinstance(grid, HealpixGeometry):
         from scipy.ndimage import label

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Grid
+from csi_imaging.data.geometry import MapGrid
 from csi_imaging.data.psf import GaussianPsf
 from csi_imaging.instruments.kernels import blur_on
 from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, CountsObservation
@@ -27,7 +27,7 @@ ROUNDS = 4
 
 
 def anchored(
-    runs: Sequence[CountsObservation], grid: Grid
+    runs: Sequence[CountsObservation], grid: MapGrid
 ) -> tuple[list[CountsObservation], list[float], float]:
     """The runs with their backgrounds scaled, the scales, and the share of the field that is empty.
 
@@ -54,7 +54,7 @@ def _scale(run: CountsObservation, empty: Array) -> tuple[float, float]:
     return counts / (float(np.sum(run.background * off)) + LOOSELY_HELD), counts
 
 
-def _emission(counts: Array, expected: Array, seen: Array, grid: Grid) -> Array:
+def _emission(counts: Array, expected: Array, seen: Array, grid: MapGrid) -> Array:
     found = np.zeros(counts.shape, bool)
     for width in WIDTHS:
         found |= seen & (smoothed_significance(counts, expected, grid, width / grid.spacing[0]) > DETECTED)

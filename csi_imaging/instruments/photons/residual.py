@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Grid
+from csi_imaging.data.geometry import MapGrid
 from csi_imaging.data.psf import FWHM_PER_SIGMA, GaussianPsf
 from csi_imaging.instruments.kernels import blur_on
 
@@ -15,7 +15,7 @@ NARROWEST, WIDEST = 0.7, 10.0
 """Pixels. A narrower Gaussian does not have the area 4πσ²."""
 
 
-def significance(counts: Array, expected: Array, used: Array, grid: Grid) -> tuple[Array, float]:
+def significance(counts: Array, expected: Array, used: Array, grid: MapGrid) -> tuple[Array, float]:
     """The signed root of the deviance, NaN where there are no data, and the smoothing's σ in pixels.
 
     Sparse counts are first summed under a Gaussian wide enough to hold `ENOUGH` in a typical place.
@@ -27,7 +27,7 @@ def significance(counts: Array, expected: Array, used: Array, grid: Grid) -> tup
     return np.where(used, smoothed_significance(counts * used, expected * used, grid, width), np.nan), width
 
 
-def smoothed_significance(counts: Array, expected: Array, grid: Grid, width: float) -> Array:
+def smoothed_significance(counts: Array, expected: Array, grid: MapGrid, width: float) -> Array:
     """Of the counts under a Gaussian whose σ is `width` pixels, or of single pixels if that is too narrow."""
     if width >= NARROWEST:
         blur = blur_on(grid, GaussianPsf(FWHM_PER_SIGMA * width * grid.spacing[0]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry
+from csi_imaging.data.geometry import BareGrid, FlatGeometry, HealpixGeometry, MapGrid
 from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.instruments.blur import Blur
@@ -31,7 +31,7 @@ DISTORTION = 1.5
 """The ratio of the largest pixel to the smallest at which a flat image stops being a fair picture."""
 
 
-def check_size(grid: Grid, samples: int, observations: int = 1) -> None:
+def check_size(grid: MapGrid, samples: int, observations: int = 1) -> None:
     """Refuses a grid that is too small to hold a spectrum, or too large for the memory."""
     spherical = isinstance(grid, HealpixGeometry)
     if min(grid.shape) < (48 if spherical else 4):
@@ -52,7 +52,7 @@ def check_size(grid: Grid, samples: int, observations: int = 1) -> None:
         )
 
 
-def grid_facts(grid: Grid) -> dict[str, Any]:
+def grid_facts(grid: MapGrid) -> dict[str, Any]:
     if isinstance(grid, HealpixGeometry):
         return {"nside": grid.nside, "frame": None if grid.frame is None else grid.frame.name}
     size = "x".join(map(str, grid.shape[::-1]))
@@ -63,7 +63,7 @@ def grid_facts(grid: Grid) -> dict[str, Any]:
     return {"size": size, "scale": format_angle(grid.spacing[0]), "center": centre, "frame": grid.frame.name}
 
 
-def announce(grid: Grid) -> None:
+def announce(grid: MapGrid) -> None:
     note("Grid: " + ", ".join(f"{name} {value or 'not stated'}" for name, value in grid_facts(grid).items()))
     if isinstance(grid, FlatGeometry):
         areas = grid.solid_angles()
@@ -76,11 +76,11 @@ def announce(grid: Grid) -> None:
             )
 
 
-def geometry_of(grid: Grid) -> FlatGeometry | HealpixGeometry | None:
+def geometry_of(grid: MapGrid) -> FlatGeometry | HealpixGeometry | None:
     return None if isinstance(grid, BareGrid) else grid
 
 
-def smoother(grid: Grid) -> Callable[[Array], Array]:
+def smoother(grid: MapGrid) -> Callable[[Array], Array]:
     """A Gaussian that is wider than a chip gap."""
     if isinstance(grid, HealpixGeometry):
         return partial(SphereSpace(grid.nside).blur, width=GAP_PIXELS)
@@ -99,7 +99,7 @@ def _sphere(nside: int, likelihood: Likelihood) -> SphereSpace:
     return SphereSpace(nside, complete=True) if signal_to_noise > PIXELS_SEEN else space
 
 
-def solve_on(run: Run, grid: Grid, likelihood: Likelihood, blurs: list[Blur]) -> Posterior:
+def solve_on(run: Run, grid: MapGrid, likelihood: Likelihood, blurs: list[Blur]) -> Posterior:
     space: Space
     points: PointShape | None
     if isinstance(grid, HealpixGeometry):

@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.wcs import WCS
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import BareGrid, Grid, same_pixels
+from csi_imaging.data.geometry import BareGrid, MapGrid, same_pixels
 from csi_imaging.data.labels import Beam, Image, Labels, SkyUnit
 from csi_imaging.data.psf import FWHM_PER_SIGMA, GaussianPsf, Psf, PsfTable
 from csi_imaging.data.sky_map import SkyMap
@@ -127,7 +127,7 @@ def _one_plane(found: SkyMap) -> Array:
     return found.planes[0]
 
 
-def _beam(given: Any, grid: Grid) -> Psf | None:
+def _beam(given: Any, grid: MapGrid) -> Psf | None:
     beam = load_psf(given, "--beam", grid)
     if isinstance(beam, PsfTable):
         raise InputError(

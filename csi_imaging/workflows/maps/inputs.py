@@ -13,7 +13,7 @@ from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 from astropy.wcs import WCS
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import FRAMES, BareGrid, FlatGeometry, Grid, HealpixGeometry
+from csi_imaging.data.geometry import FRAMES, BareGrid, FlatGeometry, HealpixGeometry, MapGrid
 from csi_imaging.data.psf import GaussianPsf, Psf, PsfTable
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
@@ -53,7 +53,7 @@ def is_value(given: Any) -> bool:
     return not isinstance(given, os.PathLike) and np.ndim(given) == 0
 
 
-def pixels_or_angle(given: Any, flag: str, grid: Grid | None) -> float:
+def pixels_or_angle(given: Any, flag: str, grid: MapGrid | None) -> float:
     """A width in radians, or on a bare grid in pixels. Zero is allowed."""
     if re.search(r"(pix(els?)?|px)\s*$", str(given), re.IGNORECASE):
         width = parse_quantity(given, "pix", flag, "3pix")
@@ -94,7 +94,7 @@ class Loader:
             name=f"The {name} array", planes=blanked(values)[None], grid=self._grid(values, name), unit=unit
         )
 
-    def _grid(self, values: Array, name: str) -> Grid:
+    def _grid(self, values: Array, name: str) -> MapGrid:
         if self.wcs is not None:
             if values.ndim != 2 or not self.wcs.has_celestial:
                 raise InputError(
@@ -120,7 +120,7 @@ def framed(found: SkyMap, frame: BaseCoordinateFrame | None) -> SkyMap:
     return found
 
 
-def check_frames(found: SkyMap, grid: Grid, flag: str) -> None:
+def check_frames(found: SkyMap, grid: MapGrid, flag: str) -> None:
     """Two maps without a frame are taken to share one. One alone is never guessed."""
     if isinstance(found.grid, BareGrid) or isinstance(grid, BareGrid):
         return
@@ -138,7 +138,7 @@ def check_frames(found: SkyMap, grid: Grid, flag: str) -> None:
         )
 
 
-def mask_on(grid: Grid, found: SkyMap, flag: str) -> Array:
+def mask_on(grid: MapGrid, found: SkyMap, flag: str) -> Array:
     """True where at least half of a pixel is kept, in every plane."""
     check_frames(found, grid, flag)
     values = np.nan_to_num(found.planes)
@@ -151,7 +151,7 @@ def mask_on(grid: Grid, found: SkyMap, flag: str) -> Array:
 
 
 def load_psf(
-    given: Any, flag: str, grid: Grid | None, place: SkyCoord | None = None
+    given: Any, flag: str, grid: MapGrid | None, place: SkyCoord | None = None
 ) -> Psf | PsfTable | None:
     """Before the grid is chosen, a width in pixels counts as none."""
     if given is None:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, directions
+from csi_imaging.data.geometry import BareGrid, FlatGeometry, MapGrid, directions
 from csi_imaging.data.labels import SkyUnit
 from csi_imaging.data.photons.energy import EnergyBand
 from csi_imaging.data.photons.events import EventList
@@ -41,7 +41,7 @@ _FLUX_UNITS = {"cm2 s": "cm-2 s-1", "s": "s-1", "": ""}
 class Assembly:
     """Adds observations on one grid, and keeps the tally of what was read and dropped."""
 
-    grid: Grid
+    grid: MapGrid
     band: EnergyBand | None
     observations: list[CountsObservation] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
@@ -54,7 +54,7 @@ class Assembly:
     _blurs: dict[Any, Blur] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, plans: Sequence[Plan], grid: Grid, band: EnergyBand | None) -> "Assembly":
+    def of(cls, plans: Sequence[Plan], grid: MapGrid, band: EnergyBand | None) -> "Assembly":
         assembly = cls(grid, band)
         times = np.array([(plan.source.live_time or np.nan) * plan.time_share for plan in plans])
         shares = times / times.sum() if np.isfinite(times).all() else np.full(len(plans), 1 / len(plans))

@@ -11,7 +11,14 @@ from astropy import units as u
 from astropy.coordinates import ICRS, BaseCoordinateFrame, Galactic
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import BareGrid, FlatGeometry, Grid, HealpixGeometry, directions, first_frame
+from csi_imaging.data.geometry import (
+    BareGrid,
+    FlatGeometry,
+    HealpixGeometry,
+    MapGrid,
+    directions,
+    first_frame,
+)
 from csi_imaging.data.photons.energy import EnergyBand, format_energy
 from csi_imaging.data.photons.events import EventList
 from csi_imaging.data.photons.gadf import RunResponses
@@ -212,7 +219,7 @@ def _base(plans: Sequence[Plan]) -> SkyMap | None:
     return None if isinstance(exposure.grid, BareGrid) else exposure
 
 
-def choose_grid(plans: Sequence[Plan], request: GridRequest, centre: Any) -> Grid:
+def choose_grid(plans: Sequence[Plan], request: GridRequest, centre: Any) -> MapGrid:
     """`centre` is as the user gave it: it is read in --frame, or else in the frame of the default grid."""
     base = _base(plans)
     has_maps = any(isinstance(plan.source, SkyMap) for plan in plans)
@@ -254,7 +261,7 @@ def _sphere_frame(
     return first_frame(request.frame, default.frame if default else Galactic() if own else ICRS())
 
 
-def _from_events(plans: Sequence[Plan], request: GridRequest, sphere: HealpixGeometry | None) -> Grid:
+def _from_events(plans: Sequence[Plan], request: GridRequest, sphere: HealpixGeometry | None) -> MapGrid:
     places, count = (
         np.concatenate([plan.outline() for plan in plans]),
         sum(plan.survey.count for plan in plans),

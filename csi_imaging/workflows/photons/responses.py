@@ -12,7 +12,7 @@ from astropy import units as u
 from astropy.coordinates import BaseCoordinateFrame, SkyCoord
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Grid, same_pixels
+from csi_imaging.data.geometry import MapGrid, same_pixels
 from csi_imaging.data.labels import Labels
 from csi_imaging.data.photons.energy import EnergyBand, format_energy
 from csi_imaging.data.photons.events import EventList
@@ -162,7 +162,7 @@ def _own_band(
 class Projector:
     """Brings responses onto the grid, for an observation that holds `energies` of the sky's `band`."""
 
-    grid: Grid
+    grid: MapGrid
     band: EnergyBand | None
     energies: tuple[float, float]
     index: float
@@ -256,7 +256,7 @@ def _exposure_unit(found: SkyMap) -> tuple[float, str]:
 
 
 def psf_for(
-    given: Any, grid: Grid | None, place: SkyCoord | None, energies: tuple[float, float], index: float
+    given: Any, grid: MapGrid | None, place: SkyCoord | None, energies: tuple[float, float], index: float
 ) -> Psf | None:
     """A table is averaged over the energies. An open end is the table's."""
     psf = load_psf(given, "--psf", grid, place)
