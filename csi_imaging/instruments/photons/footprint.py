@@ -96,7 +96,7 @@ def _judged(
     `depth` is the pixels' distance from the void.
     A narrow rim suits a small extraction region, and a wide one an edge that dithering has softened.
     """
-    area = min(2 * math.pi * radius**2, np.sum(depth < 0))
+    area = min(2 * math.pi * radius**2, float(np.sum(depth < 0)))
     densities = []
     for width in (max(radius / 2, 1.0), radius):
         along = (depth >= 0) & (depth < 2 * width)
