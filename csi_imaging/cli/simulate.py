@@ -23,6 +23,9 @@ _NSIDE: Option = ("--nside", int, "Simulate the whole sphere at this HEALPix res
 _RADIO: tuple[Option, ...] = (
     ("--format", click.Choice(["ms", "uvfits"]), "[default: ms]"),
     ("--frequency", "FREQUENCY", "Such as 1.4GHz."),
+    ("--band", float, "Its width over the frequency.  [default: 0.1]"),
+    ("--index", float, "The mean spectral index: flux goes as frequency^INDEX."),
+    ("--index-spread", float, "Its standard deviation over the sky.  [default: 0]"),
     ("--channels", int, "[default: 8]"),
     ("--times", int, "Integrations.  [default: 60]"),
     ("--antennas", int, "[default: 24]"),

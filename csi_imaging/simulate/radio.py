@@ -28,10 +28,12 @@ from csi_imaging.quantities import (
     parse_quantity,
     parse_size,
 )
-from csi_imaging.simulate.radio_observing import BANDWIDTH, Schedule, observe
+from csi_imaging.simulate.radio_observing import Schedule, observe
 from csi_imaging.simulate.radio_skies import cloud
+from csi_imaging.simulate.skies import gaussian_field
 
 _MOST_PIXELS = 8192**2
+_INDEX_SLOPE = 4.5  # Of its power spectrum: it is smoother than the brightness.
 
 
 def simulate_radio(
@@ -42,6 +44,9 @@ def simulate_radio(
     scale: QuantityLike | None = None,
     center: PlaceLike | None = None,
     frequency: QuantityLike | None = None,
+    band: float = 0.1,
+    index: float | None = None,
+    index_spread: float = 0.0,
     channels: int = 8,
     times: int = 60,
     antennas: int = 24,
@@ -59,7 +64,14 @@ def simulate_radio(
     The sky is `image`, or a log-normal cloud, scaled to `flux` Jy. The array is as large as the
     pixels ask for, and its dishes as small as the field does. `points` adds sources that
     points.txt lists and truth.fits lacks.
+
+    `band` is the band's width over its frequency. With `index` or `index_spread`, the mean and the
+    standard deviation of the spectral index, that is written to truth-alpha.fits.
     """
+    if not (abs(index or 0) <= 10 and 0 <= index_spread <= 3):
+        raise InputError(
+            "--index or --index-spread is out of range", "Give -10 to 10, and a spread of 0 to 3"
+        )
     if format not in ("ms", "uvfits"):
         raise InputError(f"--format cannot be {format!r}", "Give ms or uvfits")
     if not (0 < flux < 1e15 and 0 <= points <= 10_000 and seed >= 0):
@@ -71,13 +83,16 @@ def simulate_radio(
     hertz = 5e9 if frequency is None else parse_quantity(frequency, "Hz", "--frequency", "5GHz")
     schedule = Schedule(
         frequency=hertz,
+        band=band,
         channels=channels,
         times=times,
         antennas=antennas,
         pointings=pointings,
         dynamic_range=dynamic_range,
     )
-    paths = [Path(output) / name for name in (f"obs.{format}", "truth.fits", "points.txt")]
+    paths = [
+        Path(output) / name for name in (f"obs.{format}", "truth.fits", "points.txt", "truth-alpha.fits")
+    ]
     if taken := [path for path in paths if os.path.lexists(path) and not overwrite]:
         raise InputError(f"{taken[0]} exists", "Choose another folder with -o, or give --overwrite")
 
@@ -89,7 +104,12 @@ def simulate_radio(
     if math.hypot(*grid.shape) * grid.scale > 1:
         raise InputError("The simulated field is wider than a radian", "Lower --size or --scale")
     sources = _point_sources(grid, sky, points, rng)
-    data = observe(grid, sky, schedule, rng, sources)
+    indices = None
+    if index is not None or index_spread:
+        own = np.random.default_rng([seed, 0xA1])  # The sky and the noise stay those of the seed.
+        indices = (index or 0) + index_spread * gaussian_field(sky.shape, own, slope=_INDEX_SLOPE)
+        sources[:, 3] = own.normal(index or 0, index_spread, points)
+    data = observe(grid, sky, schedule, rng, sources, indices)
     try:
         Path(output).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -98,18 +118,22 @@ def simulate_radio(
         ) from None
     with replacing(paths[0]) as fresh:
         (write_measurement_set if format == "ms" else write_uvfits)(fresh, data)
-    write_image(paths[1], sky, grid.geometry, "Jy/pixel", Labels(band=Band(hertz, BANDWIDTH * hertz)))
-    paths[2].unlink(missing_ok=True)
+    write_image(paths[1], sky, grid.geometry, "Jy/pixel", labels := Labels(band=Band(hertz, band * hertz)))
+    for path in paths[2:]:
+        path.unlink(missing_ok=True)
+    if indices is not None:
+        write_image(paths[3], indices, grid.geometry, "", labels)
     if points:
         with replacing(paths[2]) as fresh:
-            places = [grid.direction(east, north) for east, north, _ in sources]
-            table = np.column_stack([np.degrees([[place.ra, place.dec] for place in places]), sources[:, 2]])
-            np.savetxt(fresh, table, fmt="%.14g", header="ra dec flux")
+            places = [grid.direction(east, north) for east, north, *_ in sources]
+            table = np.column_stack([np.degrees([[place.ra, place.dec] for place in places]), sources[:, 2:]])
+            names = ("ra", "dec", "flux", "alpha")[: 3 if indices is None else 4]
+            np.savetxt(fresh, table[:, : len(names)], fmt="%.14g", header=" ".join(names))
     note(
         f"Simulated {data.values.size // 2:,} visibilities. The truth's grid is "
         f"--size {grid.shape[1]}x{grid.shape[0]} --scale {format_angle(grid.scale)}"
     )
-    return paths if points else paths[:2]
+    return [path for path in paths if path.exists()]
 
 
 def _sky(
@@ -138,6 +162,6 @@ def _sky(
 
 
 def _point_sources(grid: Grid, sky: Array, count: int, rng: np.random.Generator) -> Array:
-    """Rows of (l, m, flux), between pixels, and 3 to 30 times as bright as the sky's brightest pixel."""
+    """Rows of (l, m, flux, index), between pixels, and 3 to 30 times the sky's brightest pixel."""
     places = rng.uniform(-0.4, 0.4, (count, 2)) * grid.shape[::-1] * grid.scale
-    return np.column_stack([places, sky.max() * 3 * 10 ** rng.uniform(0, 1, count)])
+    return np.column_stack([places, sky.max() * 3 * 10 ** rng.uniform(0, 1, count), np.zeros(count)])

@@ -1,7 +1,9 @@
 """What a correlator would record of a sky."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -16,13 +18,14 @@ from csi_imaging.instruments.interferometer.grid import Grid, depth
 from csi_imaging.instruments.interferometer.samples import samples_of
 from csi_imaging.simulate.antennas import spiral_tracks
 
-BANDWIDTH = 0.1  # Of the frequency.
 _MOST_VISIBILITIES = 50_000_000  # They are made in memory.
 
 
 @dataclass(frozen=True, kw_only=True)
 class Schedule:
     frequency: float = 5e9
+    band: float = 0.1
+    """Its width over the frequency."""
     channels: int = 8
     times: int = 60
     antennas: int = 24
@@ -33,6 +36,7 @@ class Schedule:
     def __post_init__(self) -> None:
         rules = {
             "frequency": (self.frequency > 0, "a positive one"),
+            "band": (0 < self.band < 2, "a share of the frequency, above 0 and under 2"),
             "channels": (self.channels >= 1, "1 or more"),
             "antennas": (3 <= self.antennas <= 2047, "3 to 2047"),
             "pointings": (1 <= self.pointings <= 1000, "1 to 1000"),
@@ -63,11 +67,30 @@ def _mosaic(grid: Grid, count: int) -> tuple[list[Direction], float]:
     return [grid.direction(width * place.real, width * place.imag) for place in lattice], width
 
 
+def _visibilities(
+    grid: Grid, uvw: Array, beam: Callable[[Grid], Array], sky: Array, points: Sequence[tuple[float, ...]]
+) -> Array:
+    seen = Fourier(grid.shape, grid.scale, w_term=True).predict(uvw, sky * beam(grid))
+    for east, north, flux in points:
+        gain = beam(Grid((1, 1), grid.scale, grid.direction(east, north)))[0, 0]
+        seen += flux * gain * np.exp(2j * np.pi * ([east, north, depth(east**2 + north**2)] @ uvw))
+    return seen
+
+
 def observe(
-    grid: Grid, sky: Array, schedule: Schedule, rng: np.random.Generator, sources: Array | None = None
+    grid: Grid,
+    sky: Array,
+    schedule: Schedule,
+    rng: np.random.Generator,
+    sources: Array | None = None,
+    index: Array | None = None,
 ) -> Correlated:
-    """With the w-term, an Airy beam at the central frequency, and noise that the weights state truly."""
-    step = BANDWIDTH * schedule.frequency / schedule.channels
+    """With the w-term, an Airy beam, and noise that the weights state truly.
+
+    `sources` are rows of (l, m, flux, spectral index). With a map of the `index`, sky and beam change from
+    channel to channel. Without, all channels see those of the central frequency.
+    """
+    step = schedule.band * schedule.frequency / schedule.channels
     frequencies = schedule.frequency + step * (np.arange(schedule.channels) - (schedule.channels - 1) / 2)
     tracks = spiral_tracks(
         schedule.antennas, schedule.times, 0.249 * LIGHT / frequencies[-1] / grid.scale, grid.centre
@@ -82,17 +105,23 @@ def observe(
 
     field_ids = np.unique(tracks.times, return_inverse=True)[1] % len(fields)
     uvw, values = np.empty((len(field_ids), 3)), np.empty((len(field_ids), len(frequencies)), complex)
-    fourier, peak = Fourier(grid.shape, grid.scale, w_term=True), 0.0
+    peak, count = 0.0, len(frequencies)
     for field in fields:
         rows = np.flatnonzero(field_ids == field.id)
         uvw[rows], ones = tracks.uvw(field.centre, rows), np.ones((len(rows), len(frequencies)))
         # Unit visibilities come back as the phase that moves them to the grid's centre.
         moved = samples_of([Chunk(field, window, telescope, tracks.times[rows], uvw[rows], ones, ones)], grid)
-        pattern = DishPattern(width)
-        seen = fourier.predict(moved.uvw, sky * pattern.on(grid, field.pointing))
-        for east, north, flux in () if sources is None else sources:
-            gain = pattern.on(Grid((1, 1), grid.scale, grid.direction(east, north)), field.pointing)[0, 0]
-            seen += flux * gain * np.exp(2j * np.pi * ([east, north, depth(east**2 + north**2)] @ moved.uvw))
+        groups = [(slice(None), 1.0)]
+        if index is not None:
+            groups = [(slice(c, None, count), f / schedule.frequency) for c, f in enumerate(frequencies)]
+        seen = np.empty(len(moved), complex)
+        for part, ratio in groups:
+            diffuse = sky if index is None else sky * ratio**index
+            points = [
+                (*place, flux * ratio**own) for *place, flux, own in (() if sources is None else sources)
+            ]
+            beam = partial(DishPattern(width / ratio).on, pointing=field.pointing)
+            seen[part] = _visibilities(grid, moved.uvw[:, part], beam, diffuse, points)
         peak = max(
             peak, Fourier(grid.shape, grid.scale, accuracy=1e-3).image(moved.uvw, seen).max() / len(seen)
         )

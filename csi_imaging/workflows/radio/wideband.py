@@ -132,9 +132,8 @@ class SpectralSky:
 
     @property
     def description(self) -> str:
-        cause = (
-            "As asked" if (self.choices.mode, self.terms.order) == ("on", 1) else "The residuals ask for it"
-        )
+        asked = self.choices.mode == "on" and self.terms.order == 1
+        cause = "As asked" if asked else "The sky changes across the band"
         return (
             f"{cause}: fitting a spectral index{' and its curvature' * (self.terms.order > 1)}, "
             f"with the sky at {self.terms.nodes} frequencies. "
@@ -191,11 +190,12 @@ class SpectralSky:
             _newly_settled(history),
         )
         early = not order and history[-1].annealing
-        if (settled or early) and self._asks_for_more(data, fit, thorough=settled):
-            raise self.with_order(order + 1)
+        # First, since what too few nodes miss would pass for curvature.
         may_refine = settled and order and self.terms.nodes < _MOST_NODES
         if may_refine and fit.weight_scale * interpolation_chi2(data, fit.sky) > harmless_chi2(fit):
             raise SpectralTerms(order, self.terms.nodes + 1)
+        if (settled or early) and self._asks_for_more(data, fit, thorough=settled):
+            raise self.with_order(order + 1)
 
     def _asks_for_more(self, data: InterferometerLikelihood, fit: Fit, thorough: bool) -> bool:
         order, grid = self.terms.order + 1, data.array.grid
