@@ -91,10 +91,10 @@ def _row_labels(given: Visibilities, rows: int) -> tuple[Array | None, Array]:
     pairs = None if given.antennas is None else np.asarray(given.antennas)
     if pairs is not None and (pairs.shape != (rows, 2) or pairs.dtype.kind not in "iu" or np.any(pairs < 0)):
         raise InputError("The antennas are not a pair of numbers a row", "Give (rows, 2) integers from 0")
-    times = np.full(rows, np.nan) if given.times is None else np.asarray(_in_unit(given.times, "s"))
+    times = np.broadcast_to(np.nan, rows) if given.times is None else np.asarray(_in_unit(given.times, "s"))
     if times.shape != (rows,) or times.dtype.kind not in "iuf":
         raise InputError("The times are not one number a row", "Give (rows,) seconds since MJD 0")
-    return None if pairs is None else pairs.astype(np.int32), times.astype(float)
+    return None if pairs is None else pairs.astype(np.int32, copy=False), times.astype(float, copy=False)
 
 
 def _in_unit(array: ArrayLike, unit: str) -> ArrayLike:

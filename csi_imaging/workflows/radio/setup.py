@@ -19,6 +19,7 @@ from csi_imaging.instruments.interferometer.beams.pointings import (
     aims_of,
     directions_of,
     form_one_mosaic,
+    look_one_way,
     move_together,
     natural_centre,
     pointings_on,
@@ -158,9 +159,7 @@ def beams_of(options: ImagingOptions) -> Beams:
         )
 
     def placed(aims: list[Aim]) -> PatternOf:
-        in_place = (
-            len(directions_of(aims)) == 1 and image.geometry.locate(aims[0].direction.coordinates()) >= 0
-        )
+        in_place = look_one_way(aims) and image.geometry.locate(aims[0].direction.coordinates()) >= 0
         pattern = ImagePattern(image.pixels, image.geometry, follows_pointing=not in_place)
         return lambda aim: pattern
 
@@ -174,7 +173,7 @@ def _dish_patterns(aims: list[Aim], kind: str, width: float | None) -> PatternOf
         return DishPattern.of(aim.telescope, aim.frequency, kind == "gaussian")
 
     if not all(map(pattern_of, aims)):
-        if kind != "auto" or len(directions_of(aims)) > 1:
+        if kind != "auto" or not look_one_way(aims):
             raise InputError(
                 "The data state no size of dish from which the primary beam would follow",
                 "Give its FWHM (--primary-beam gaussian:20arcsec), a FITS image of it, or none",

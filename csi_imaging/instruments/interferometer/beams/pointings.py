@@ -66,6 +66,10 @@ def directions_of(aims: list[Aim]) -> list[Direction]:
     return found
 
 
+def look_one_way(aims: list[Aim]) -> bool:
+    return all(aim.direction.separation(aims[0].direction) < _SAME_POINTING * aim.width for aim in aims)
+
+
 def move_together(aims: list[Aim]) -> bool:
     """Whether all follow the stars, or all one moving object."""
     return len({field.body for aim in aims for field in aim.fields}) == 1
@@ -87,7 +91,7 @@ def form_one_mosaic(aims: list[Aim]) -> bool:
 def natural_centre(aims: list[Aim]) -> Direction:
     """The phase centre if there is one; the middle of the pointings if there are several."""
     first = aims[0].fields[0].centre
-    if len(directions_of(aims)) == 1 or all(field.centre == first for aim in aims for field in aim.fields):
+    if look_one_way(aims) or all(field.centre == first for aim in aims for field in aim.fields):
         return first
     plane = Grid((1, 1), 1.0, first)
     places = np.array([plane.cosines(aim.direction)[:2] for aim in aims])
@@ -101,7 +105,7 @@ def pointings_on(
     everywhere = slice(0, grid.shape[0]), slice(0, grid.shape[1])
     pointings: list[Pointing] = []
     beamless: set[tuple[Field, Telescope]] = set()
-    is_mosaic = len(directions_of(aims)) > 1
+    is_mosaic = not look_one_way(aims)
     for aim, pattern, fields in _by_beam(aims, pattern_of):
         beam = None if pattern is None else pattern.on(grid, aim.direction)
         if beam is None or pattern is None or np.abs(beam - 1).max() < _FLAT:
@@ -132,7 +136,7 @@ def across_band(
         return pointing
     patterns = [pattern.shrunk(frequency / aim.frequency) for frequency in nodes]
     beams = np.array([each.on(grid, aim.direction) for each in patterns])
-    cut = len(directions_of(aims)) > 1 and _main_lobe(
+    cut = not look_one_way(aims) and _main_lobe(
         grid, beams, aim.direction, max(each.reach for each in patterns)
     )
     region, beams = cut or (pointing.region, _divisible(beams))

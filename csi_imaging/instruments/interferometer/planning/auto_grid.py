@@ -7,7 +7,7 @@ import numpy as np
 from csi_imaging.data.directions import Direction
 from csi_imaging.data.radio.observation import Observation
 from csi_imaging.errors import InputError
-from csi_imaging.instruments.interferometer.beams.pointings import Aim, directions_of
+from csi_imaging.instruments.interferometer.beams.pointings import Aim, look_one_way
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.planning.scouting import emission_radius, excerpt
 from csi_imaging.journal import warn
@@ -45,7 +45,7 @@ def choose_grid(
         field = _field(observation, aims, Grid((1, 1), coarsest, centre))
         pixel = scale or coarsest
         if shape is None:
-            largest = _SIZES[-1] if len(directions_of(aims)) > 1 or scale else _LARGEST_SINGLE
+            largest = _SIZES[-1] if scale or not look_one_way(aims) else _LARGEST_SINGLE
             side = next((n for n in _SIZES if n * pixel >= field or n == largest), largest)
             if side * pixel < field / _MARGIN:
                 warn(
