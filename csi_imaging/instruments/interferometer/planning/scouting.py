@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.radio.observation import Observation
-from csi_imaging.filters import connected
 from csi_imaging.instruments.interferometer.array import Pointing
 from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.grid import Grid
@@ -119,7 +119,9 @@ def _clean(residual: Array, psf: Array, allowed: Array) -> Array:
 
 def _outskirts(model: Array, residual: Array) -> Array:
     """The faint residual that hangs together with the components, as the end of a jet does."""
-    return residual.clip(0) * connected((residual > _FAINT * scatter(residual)) | (model > 0), model > 0)
+    return residual.clip(0) * ndimage.binary_propagation(
+        model > 0, mask=residual > _FAINT * scatter(residual)
+    )
 
 
 def source_outside(residuals: Samples, grid: Grid, shortest: float) -> tuple[float, float, float] | None:
