@@ -1,18 +1,15 @@
 """Open files or arrays of visibilities as one observation, and survey it."""
 
 import os
-import zlib
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TypeAlias
 
-from csi_imaging.data.radio.chunk_store import ChunkStore
-from csi_imaging.data.radio.observation import Observation, Part, read_rows
+from csi_imaging.data.radio.observation import Observation
 from csi_imaging.data.radio.survey import Survey
-from csi_imaging.data.radio.visibilities import Chunk, Field, Remark, Selection, Telescope, VisibilitySource
+from csi_imaging.data.radio.visibilities import Remark, Selection, VisibilitySource
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import is_fits
 from csi_imaging.io.radio.correlations import (
@@ -24,6 +21,7 @@ from csi_imaging.io.radio.correlations import (
     no_stokes_i,
     parallel_hands,
 )
+from csi_imaging.io.radio.first_pass import FirstPass
 from csi_imaging.io.radio.ms.reader import MISSHAPEN, UNFILLED, MeasurementSet
 from csi_imaging.io.radio.row_selection import listing
 from csi_imaging.io.radio.uvfits.reader import UvfitsFile
@@ -68,7 +66,7 @@ def read_observation(
     if not given:
         raise InputError("There are no visibilities to image", "Give a Measurement Set or a UVFITS file")
     sources = _open_all(given, selection)
-    scan = _FirstPass(workers)
+    scan = FirstPass(workers)
     found = [_read_best(scan, index, item, sources[index]) for index, item in enumerate(given)]
     if not scan.parts and any(each.survey.dropped[ZERO] for each in found):
         # A set that waits for a simulation. It still has a PSF.
@@ -110,7 +108,7 @@ class _Surveyed:
     remarks: set[Remark]
 
 
-def _read_best(scan: "_FirstPass", index: int, item: Input, source: VisibilitySource) -> _Surveyed:
+def _read_best(scan: FirstPass, index: int, item: Input, source: VisibilitySource) -> _Surveyed:
     """If the selected rows hold nothing usable, one hand may serve for two, or DATA for CORRECTED_DATA."""
     found = _Surveyed(source, *scan.read(index, source))
     dropped, chosen = found.survey.dropped, source.selection
@@ -148,52 +146,10 @@ def _say(remarks: set[Remark], file: str) -> None:
 
 def survey_sources(sources: Sequence[VisibilitySource], workers: Workers) -> Observation:
     """Of a part of data that `read_observation` has checked already. It may be empty."""
-    scan = _FirstPass(workers)
+    scan = FirstPass(workers)
     for index, source in enumerate(sources):
         scan.survey.merge(scan.read(index, source)[0])
     return Observation(tuple(sources), scan.survey, scan.parts, scan.store)
-
-
-@dataclass(frozen=True)
-class _Findings:
-    """In one range of rows."""
-
-    survey: Survey
-    remarks: set[Remark]
-    fingerprint: bytes
-    chunks: list[Chunk]
-    """Empty from a cluster's workers, who read them again when they need them."""
-
-
-def _findings(source: VisibilitySource, keep: bool, rows: range) -> _Findings:
-    reading = read_rows(source, rows)
-    survey = Survey(dropped=reading.dropped)
-    for chunk in reading.chunks:
-        survey.add(chunk)
-    fingerprint = b"".join(chunk.uvw[:16].tobytes() + chunk.values[:16].tobytes() for chunk in reading.chunks)
-    return _Findings(survey, reading.remarks, fingerprint, reading.chunks if keep else [])
-
-
-class _FirstPass:
-    def __init__(self, workers: Workers) -> None:
-        self.workers = workers
-        self.survey, self.store = Survey(), ChunkStore()
-        self.parts: dict[Part, dict[tuple[Field, Telescope], int]] = {}
-        self.checksums: dict[int, int] = {}
-        """Of the sources that hold anything."""
-
-    def read(self, index: int, source: VisibilitySource) -> tuple[Survey, set[Remark]]:
-        """This source's own survey, and its reader's remarks."""
-        survey, remarks = Survey(), set()
-        findings = self.workers.map(partial(_findings, source, not self.workers.remote), source.spans)
-        for rows, found in zip(source.spans, findings, strict=True):
-            survey.merge(found.survey)
-            remarks |= found.remarks
-            if found.survey.total.count:
-                self.parts[index, rows] = {key: tally.count for key, tally in found.survey.fields.items()}
-                self.checksums[index] = zlib.crc32(found.fingerprint, self.checksums.get(index, 0))
-                self.store.put((index, rows), found.chunks)
-        return survey, remarks
 
 
 def describe_dropped(dropped: Counter[str]) -> str:
