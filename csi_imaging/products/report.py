@@ -10,16 +10,18 @@ import jinja2
 
 from csi_imaging.products.findings import Reconstruction
 from csi_imaging.products.views import Views
-from csi_imaging.wording import figure_rows, typeset, with_error
+from csi_imaging.wording import figure_rows, position_decimals, typeset, with_error
 
 _MOST_SOURCES = 200  # The page is for reading; NAME-points.fits holds them all.
 
 
 def _catalogue_rows(result: Reconstruction) -> list[tuple[str, ...]]:
-    return [
-        (f"{lon:.7f}", f"{lat:+.7f}", typeset(with_error(flux, std)), f"{3600 * max(errors):.2g}")
-        for lon, lat, flux, std, *errors in result.points[:_MOST_SOURCES].iterrows()
-    ]
+    rows: list[tuple[str, ...]] = []
+    for lon, lat, flux, std, *errors in result.points[:_MOST_SOURCES].iterrows():
+        decimals = position_decimals(min(errors[:2]))
+        place = f"{lon:.{decimals}f}", f"{lat:+.{decimals}f}"
+        rows.append((*place, typeset(with_error(flux, std)), f"{3600 * max(errors[:2]):.2g}"))
+    return rows
 
 
 def write_report(

@@ -20,7 +20,7 @@ from csi_imaging.products.pictures.scales import (
     signed_scale,
 )
 from csi_imaging.quantities import format_angle
-from csi_imaging.wording import count
+from csi_imaging.wording import count, position_decimals
 
 DATA_IMAGES = ("dirty", "counts", "data")
 _MOST_RINGS = 60  # More would hide the sky.
@@ -67,7 +67,8 @@ def grid_facts(geometry: Geometry | None, shape: tuple[int, ...]) -> list[str]:
         return [f"{size} pixels"]
     wcs = geometry.wcs
     centre = wcs.pixel_to_world_values(shape[1] // 2, shape[0] // 2)
-    place = f"{centre[wcs.wcs.lng]:.6f}°, {centre[wcs.wcs.lat]:+.6f}°".replace("-", "−")
+    decimals = position_decimals(np.degrees(min(geometry.spacing)))
+    place = f"{centre[wcs.wcs.lng]:.{decimals}f}°, {centre[wcs.wcs.lat]:+.{decimals}f}°".replace("-", "−")
     pixel = re.sub(r"(?<=\d)(?=[a-z]+$)", " ", format_angle(geometry.spacing[1]))
     system = "Galactic" if geometry.frame.name == "galactic" else geometry.frame.name.upper()
     return [f"{size} pixels of {pixel}", f"central pixel at {place} ({system})"]

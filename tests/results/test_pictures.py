@@ -148,6 +148,13 @@ def test_the_sky_that_was_not_observed_is_blank(tmp_path):
     assert np.ptp(unseen) < 25 < np.ptp(seen)
 
 
+def test_positions_are_printed_finely_enough_for_vlbi(tmp_path):
+    geometry = flat((8, 8), 1e-5 / 3600, (150.1234567891, 40))
+    points = PointSources(np.array([[4.0, 4]]), np.ones((1, 2)), np.array([7.0]), np.array([0.5]))
+    result(geometry, points=points).write(tmp_path / "a")
+    assert (tmp_path / "a-report.html").read_text(encoding="utf-8").count("150.1234567891") == 2
+
+
 def test_pictures_are_left_out_on_request_and_made_up_for(tmp_path):
     recipe, source = tmp_path / "r.toml", json.dumps(str(FIXTURES / "healpix/map.fits"))
     target = f'[[target]]\ncommand = "map"\ninputs = [{source}]\noutput = "a"\nsamples = 2\nplots = true\n'
