@@ -38,7 +38,12 @@ __all__ = sorted(_EXPORTS)
 def __getattr__(name: str) -> Any:
     if name not in _EXPORTS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+    public = getattr(import_module(f"{__name__}.{_EXPORTS[name]}"), name)
+    reference = import_module(f"{__name__}.cli.reference")
+    if name in reference.MIRRORS:
+        reference.complete(public, reference.MIRRORS[name])
+    globals()[name] = public
+    return public
 
 
 def __dir__() -> list[str]:

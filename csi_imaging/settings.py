@@ -35,7 +35,21 @@ def _each(value: PerBand, holds: Callable[[float], bool]) -> bool:
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """One set of defaults serves all data. docs/method.md explains each field."""
+    """The method's settings, for `solve`. One set of defaults serves all data.
+
+    The imaging functions take each as a keyword. The manual's page on the method explains them.
+
+    Parameters
+    ----------
+    sky : {'lognormal', 'normal'}, optional
+        A positive sky, or one of either sign. Default: lognormal.
+
+    Examples
+    --------
+    >>> from csi_imaging import Settings
+    >>> Settings(sky="normal", smoothness=[1, 0.5]).smoothness
+    (1.0, 0.5)
+    """
 
     sky: Literal["lognormal", "normal"] = "lognormal"
     seed: int = 0

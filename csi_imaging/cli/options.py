@@ -33,7 +33,7 @@ RUN: tuple[Option, ...] = (
     ("--scheduler", "ADDRESS|local", "Spread the work over a dask cluster, or start one on this machine."),
     ("--points", "auto|none|FILE", "Find point sources, fit none, or fit those in a list.  [default: auto]"),
 )
-# One line for each field of free.settings.Settings.
+# One line for each field of Settings. Python's help() shows these texts too.
 SETTINGS: tuple[Option, ...] = (
     ("--sky", click.Choice(["lognormal", "normal"]), "A positive sky, or one of either sign."),
     ("--seed", int, "Of the random numbers.  [default: 0]"),

@@ -21,14 +21,14 @@ _SKY: tuple[Option, ...] = (
 _POINTS: Option = ("--points", int, "Point sources to add.  [default: 0]")
 _NSIDE: Option = ("--nside", int, "Simulate the whole sphere at this HEALPix resolution.")
 _RADIO: tuple[Option, ...] = (
-    ("--format", click.Choice(["ms", "uvfits"]), "[default: ms]"),
+    ("--format", click.Choice(["ms", "uvfits"]), "A Measurement Set or a UVFITS file.  [default: ms]"),
     ("--frequency", "FREQUENCY", "Such as 1.4GHz."),
     ("--band", float, "Its width over the frequency.  [default: 0.1]"),
     ("--index", float, "The mean spectral index: flux goes as frequency^INDEX."),
     ("--index-spread", float, "Its standard deviation over the sky.  [default: 0]"),
-    ("--channels", int, "[default: 8]"),
+    ("--channels", int, "Frequency channels.  [default: 8]"),
     ("--times", int, "Integrations.  [default: 60]"),
-    ("--antennas", int, "[default: 24]"),
+    ("--antennas", int, "In the array.  [default: 24]"),
     ("--pointings", int, "More than one make a mosaic.  [default: 1]"),
     ("--flux", float, "Of the sky, in Jy.  [default: 1]"),
     ("--dynamic-range", float, "The dirty image's peak over its noise.  [default: 1000]"),
@@ -44,7 +44,11 @@ _PHOTONS: tuple[Option, ...] = (
 _MAP: tuple[Option, ...] = (
     ("--noise", float, "Standard deviation of each pixel.  [default: 0.5]"),
     ("--beam", "FWHM", "Of a Gaussian."),
-    ("--sky", click.Choice(["normal", "lognormal"]), "[default: normal]"),
+    (
+        "--sky",
+        click.Choice(["normal", "lognormal"]),
+        "A Gaussian field, or its exponential.  [default: normal]",
+    ),
     _NSIDE,
 )
 _output = click.option(

@@ -43,6 +43,7 @@ def check_adjoint(
     Examples
     --------
     >>> import numpy as np
+    >>> from csi_imaging import check_adjoint
     >>> check_adjoint(np.cumsum, lambda y: np.cumsum(y[::-1])[::-1], 20) < 1e-12
     True
     """

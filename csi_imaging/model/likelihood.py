@@ -12,11 +12,25 @@ from csi_imaging.model.metric import JointMetric, Metric
 
 @dataclass(frozen=True)
 class Misfit:
-    """How well a sky fits the data, against the weights as they stand."""
+    """How well a sky fits the data, against the weights as they stand.
+
+    Parameters
+    ----------
+    chi2 : float
+        χ², or its like.
+    count : int
+        The real numbers in the data. A complex datum counts twice.
+
+    Examples
+    --------
+    >>> from csi_imaging import Misfit
+    >>> fit = Misfit(chi2=210.0, count=200)
+    >>> fit.chi2 / fit.count
+    1.05
+    """
 
     chi2: float
     count: int
-    """Real numbers in the data."""
 
 
 @dataclass(frozen=True)
@@ -32,26 +46,94 @@ class Fit:
 
 
 class Likelihood(ABC):
-    """The energy H = -ln P(data | sky). Instances never change; likelihoods add with `+`."""
+    """The energy H = -ln P(data | sky). Subclass it for an instrument of your own.
+
+    Instances never change. Likelihoods add with ``+``, for a joint fit.
+
+    Attributes
+    ----------
+    noise_scale_is_free : bool
+        True for Gaussian data, H = χ²/2, whose weights may be wrong by a common factor, which is learned.
+
+    Examples
+    --------
+    A sky of 64 pixels, seen directly with a noise of 1:
+
+    >>> import numpy as np
+    >>> import csi_imaging as csi
+    >>> truth = 5 * np.exp(np.sin(np.arange(64) / 5))
+    >>> data = truth + np.random.default_rng(0).standard_normal(64)
+    >>> class White(csi.Metric):
+    ...     def apply(self, change): return change
+    ...     def draw(self, rng): return rng.standard_normal(64)
+    ...     def response(self, space): return 1.0
+    >>> class Direct(csi.Likelihood):
+    ...     def energy(self, sky): return np.sum((sky - data) ** 2) / 2, sky - data
+    ...     def metric(self, sky): return White()
+    ...     def misfit(self, sky): return csi.Misfit(np.sum((sky - data) ** 2), data.size)
+    ...     def level(self): return data.mean()
+    >>> print((Direct() + Direct()).misfit(truth).count)
+    128
+    """
 
     noise_scale_is_free: bool = False
-    """True for Gaussian data, H = χ²/2, whose weights may be wrong by a common factor."""
 
     @abstractmethod
     def energy(self, sky: Array) -> tuple[float, Array]:
-        """H and its gradient. H is infinite for a sky that the data rule out."""
+        """H and its gradient.
+
+        Parameters
+        ----------
+        sky : ndarray
+            In the space's shape, behind an axis of planes if there is a `SkyModel`.
+
+        Returns
+        -------
+        energy : float
+            Up to a constant. It is infinite for a sky that the data rule out.
+        gradient : ndarray
+            In the sky's shape.
+        """
 
     @abstractmethod
     def metric(self, sky: Array) -> Metric:
-        """The Fisher metric at this sky."""
+        """The Fisher metric at this sky.
+
+        Parameters
+        ----------
+        sky : ndarray
+            In the space's shape, behind an axis of planes if there is a `SkyModel`.
+
+        Returns
+        -------
+        Metric
+            Best the same object, for as long as it does not change.
+        """
 
     @abstractmethod
     def misfit(self, sky: Array) -> Misfit:
-        """χ², or its like, whose expectation for the true sky is about the count of the data."""
+        """How well this sky fits.
+
+        Parameters
+        ----------
+        sky : ndarray
+            In the space's shape, behind an axis of planes if there is a `SkyModel`.
+
+        Returns
+        -------
+        Misfit
+            χ², or its like, whose expectation for the true sky is about the count of the data.
+        """
 
     @abstractmethod
     def level(self) -> float:
-        """A typical pixel value, positive and proportional to the data's unit."""
+        """A typical pixel value, from which the solver starts.
+
+        Returns
+        -------
+        float
+            Positive, and proportional to the data's unit.
+        """
 
     def unseen_share(self, sky: Array) -> float:
         """The share of this positive sky's flux that lies on scales larger than any datum sees.

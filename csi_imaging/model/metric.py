@@ -16,10 +16,26 @@ class Metric(ABC):
 
     If the sky has planes, the sensitivity may have them too. The response is then one for all planes,
     one for each (planes, modes), or couples them (planes, planes, modes).
+
+    Attributes
+    ----------
+    sensitivity : ndarray or float
+        a(x) of the local approximation M ≈ a F† diag(response) F a.
+
+    Examples
+    --------
+    For 64 pixels that are seen directly with a noise of 1, M is the identity:
+
+    >>> import csi_imaging as csi
+    >>> class White(csi.Metric):
+    ...     def apply(self, change): return change
+    ...     def draw(self, rng): return rng.standard_normal(64)
+    ...     def response(self, space): return 1.0
+    >>> csi.check_adjoint(White().apply, White().apply, 64) < 1e-12
+    True
     """
 
     sensitivity: Array | float = 1.0
-    """a(x) of the local approximation M ≈ a F† diag(response) F a."""
     occam_share: Array | float = 1.0
     """d ln(s² M) / d ln(s²) for a uniform brightening, less what the energy already charges for.
 
@@ -28,15 +44,48 @@ class Metric(ABC):
 
     @abstractmethod
     def apply(self, change: Array) -> Array:
-        """M times a change of the sky, in that array's precision. May run in several threads."""
+        """M times a change of the sky. It may run in several threads at once.
+
+        Parameters
+        ----------
+        change : ndarray
+            In the sky's shape.
+
+        Returns
+        -------
+        ndarray
+            In the shape and the precision of `change`.
+        """
 
     @abstractmethod
     def draw(self, rng: np.random.Generator) -> Array:
-        """A Gaussian image of covariance M."""
+        """A Gaussian image of covariance M.
+
+        Parameters
+        ----------
+        rng : numpy.random.Generator
+            The only source of random numbers that it may use.
+
+        Returns
+        -------
+        ndarray
+            In the sky's shape.
+        """
 
     @abstractmethod
     def response(self, space: Space) -> Array | float:
-        """The local approximation's factor for each coefficient of the space. Never negative."""
+        """The local approximation's factor for each coefficient of the space.
+
+        Parameters
+        ----------
+        space : FlatSpace or SphereSpace
+            Its ``transfer`` gives the factors of a convolution.
+
+        Returns
+        -------
+        ndarray or float
+            Never negative.
+        """
 
     def between(self, pixels: Array) -> Array | None:
         """M's exact entries between these flat indices, if cheap. They speed up bright, sharp skies."""

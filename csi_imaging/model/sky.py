@@ -26,6 +26,7 @@ class Field:
 
     Examples
     --------
+    >>> from csi_imaging import Field
     >>> Field("alpha", mean=-0.7, mean_std=2.0, std=0.3).name
     'alpha'
     """
@@ -56,11 +57,15 @@ class SkyModel(ABC):
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from csi_imaging import Field, SkyModel
     >>> class Absorbed(SkyModel):
     ...     fields = [Field("depth")]
     ...     def factors(self, values):
     ...         passed = np.exp(-values["depth"])
     ...         return [passed**0, passed], {"depth": [0 * passed, -passed]}
+    >>> Absorbed().factors({"depth": np.log([2.0])})[0]
+    [array([1.]), array([0.5])]
     """
 
     fields: Sequence[Field]

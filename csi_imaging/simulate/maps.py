@@ -32,10 +32,27 @@ def simulate_map(
     seed: int = 0,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Writes map.fits and truth.fits into the folder `output`.
+    """Write a noisy, blurred image or HEALPix map, with the sky that made it.
 
-    The sky is `image`, or else a Gaussian field of unit variance or its exponential. `noise` is a
-    pixel's standard deviation. `beam` is a Gaussian's FWHM; there is none by default.
+    Parameters
+    ----------
+    output : path
+        The folder for the files.
+    image : path, optional
+        A FITS image to observe. By default the sky is a Gaussian field of unit variance, or its exponential.
+    sky : {'normal', 'lognormal'}, optional
+        Which of those two. Default: normal.
+
+    Returns
+    -------
+    list of Path
+        map.fits and truth.fits.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> [path.name for path in csi.simulate_map("sim", nside=4, beam="20deg")]
+    ['map.fits', 'truth.fits']
     """
     rng = generator(seed)
     check_amount(noise, "--noise")

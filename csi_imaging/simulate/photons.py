@@ -40,10 +40,27 @@ def simulate_photons(
     seed: int = 0,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Writes events.fits, exposure.fits, background.fits and truth.fits into the folder `output`.
+    """Write a photon event list, with its responses and the sky that made it.
 
-    The sky is `image`, or else log-normal. `counts` and `background` are means for a pixel. `psf` is
-    a Gaussian's FWHM, 3 pixels by default. `points` sources of 50 to 500 counts lie on pixel centres.
+    Parameters
+    ----------
+    output : path
+        The folder for the files.
+    image : path, optional
+        A FITS image to observe. By default the sky is log-normal.
+    points : int, optional
+        Point sources of 50 to 500 counts to add, on pixel centres. Default: 0.
+
+    Returns
+    -------
+    list of Path
+        events.fits, exposure.fits, background.fits and truth.fits.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> [path.name for path in csi.simulate_photons("sim", size=16, counts=5)]
+    ['events.fits', 'exposure.fits', 'background.fits', 'truth.fits']
     """
     rng = generator(seed)
     for value, flag in ((counts, "--counts"), (background, "--background"), (points, "--points")):

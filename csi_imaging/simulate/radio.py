@@ -59,14 +59,29 @@ def simulate_radio(
     seed: int = 0,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Writes obs.ms or obs.uvfits and truth.fits into the folder `output`, and returns their paths.
+    """Write a radio observation, with the sky that made it.
 
-    The sky is `image`, or a log-normal cloud, scaled to `flux` Jy. The array is as large as the
-    pixels ask for, and its dishes as small as the field does. `points` adds sources that
-    points.txt lists and truth.fits lacks.
+    The array is as large as the pixels ask for, and its dishes as small as the field does.
 
-    `band` is the band's width over its frequency. With `index` or `index_spread`, the mean and the
-    standard deviation of the spectral index, that is written to truth-alpha.fits.
+    Parameters
+    ----------
+    output : path
+        The folder for the files.
+    image : path or ndarray, optional
+        The sky to observe, which is scaled to `flux`. By default it is a log-normal cloud.
+    points : int, optional
+        Point sources to add, which points.txt lists and truth.fits lacks. Default: 0.
+
+    Returns
+    -------
+    list of Path
+        obs.ms or obs.uvfits, and truth.fits. With `index` or `index_spread`, truth-alpha.fits too.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> [path.name for path in csi.simulate_radio("sim", format="uvfits", size=32, times=5)]
+    ['obs.uvfits', 'truth.fits']
     """
     if not (abs(index or 0) <= 10 and 0 <= index_spread <= 3):
         raise InputError(

@@ -38,12 +38,64 @@ def solve(
     sample_map: Map | None = None,
     watch: Watch | None = None,
 ) -> Posterior:
-    """Infer a sky and the power spectrum of its field.
+    """Infer a sky and the power spectrum of its field, from a likelihood of your own.
 
-    `spectrum` maps wavenumbers, zero included, to a power that is then held fixed. `progress` and
-    `checkpoint` are called after each iteration; `start` is a state that `checkpoint` was given.
-    `guess` is the spectrum of a like sky in the same space, to start from. `sample_map(job, indices)`
-    stands in for `map` over the posterior samples, to draw them elsewhere.
+    Parameters
+    ----------
+    space : FlatSpace or SphereSpace
+        The sky's pixels.
+    likelihood : Likelihood
+        Of the data, given the sky.
+    settings : Settings, optional
+        The defaults serve all data.
+    sky_model : SkyModel, optional
+        Further fields beside the brightness, and the planes that they make of it.
+    spectrum : callable, optional
+        Maps wavenumbers, zero included, to a power that is then held fixed.
+    progress : callable, optional
+        Called after each iteration with its figures, such as ``iteration`` and ``change``.
+
+    Returns
+    -------
+    Posterior
+        It has ``mean``, ``std``, ``lower``, ``upper``, ``samples``, ``spectrum``, ``fields``,
+        ``weight_scale`` and ``converged``. ``total(weights)`` gives a weighted sum and its error.
+
+    Other Parameters
+    ----------------
+    points : PointSearch, optional
+        How point sources are sought. This and the following are private, and may change.
+    start : State, optional
+        A state that `checkpoint` was given.
+    checkpoint : callable, optional
+        Called with the state after each iteration.
+    guess : Spectrum, optional
+        Of a like sky in the same space, to start from.
+    sample_map : callable, optional
+        ``sample_map(job, indices)`` stands in for ``map`` over the samples, to draw them elsewhere.
+    watch : callable, optional
+        Follows the iterations from inside, for the paper's experiments.
+
+    Examples
+    --------
+    A sky of 64 pixels, seen directly with a noise of 1:
+
+    >>> import numpy as np
+    >>> import csi_imaging as csi
+    >>> truth = 5 * np.exp(np.sin(np.arange(64) / 5))
+    >>> data = truth + np.random.default_rng(0).standard_normal(64)
+    >>> class White(csi.Metric):
+    ...     def apply(self, change): return change
+    ...     def draw(self, rng): return rng.standard_normal(64)
+    ...     def response(self, space): return 1.0
+    >>> class Direct(csi.Likelihood):
+    ...     def energy(self, sky): return np.sum((sky - data) ** 2) / 2, sky - data
+    ...     def metric(self, sky): return White()
+    ...     def misfit(self, sky): return csi.Misfit(np.sum((sky - data) ** 2), data.size)
+    ...     def level(self): return data.mean()
+    >>> posterior = csi.solve(csi.FlatSpace([64]), Direct())
+    >>> print(posterior.converged, np.std(posterior.mean - truth) < 0.7)
+    True True
     """
     settings = settings or Settings()
     level = likelihood.level()

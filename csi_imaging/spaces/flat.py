@@ -21,8 +21,22 @@ class FlatSpace:
     """A regular grid, in the first corner of a larger periodic one so that its edges do not meet.
 
     Coefficients are the real and imaginary parts of the half-plane Fourier transform, scaled so
-    that the transform keeps lengths. `padding` is the ratio of the domain's sides to the sky's;
-    1 makes the sky periodic.
+    that the transform keeps lengths.
+
+    Parameters
+    ----------
+    shape : sequence of int
+        Of the sky: 1 to 3 sides of 4 pixels or more.
+    spacing : float or sequence of float, optional
+        The side of a pixel, or one for each axis. Wavenumbers are in cycles per its unit.
+    padding : float, optional
+        The ratio of the periodic grid's sides to the sky's. 1 makes the sky periodic.
+
+    Examples
+    --------
+    >>> from csi_imaging import FlatSpace
+    >>> FlatSpace((32, 48), spacing=0.5).pixel_volume
+    0.25
     """
 
     def __init__(
@@ -126,7 +140,18 @@ class FlatSpace:
         ]
 
     def transfer(self, kernel: Array) -> Array:
-        """`kernel` is an image of any size, centred on the index n // 2 of each axis."""
+        """The factor by which a convolution multiplies each coefficient, for `Metric.response`.
+
+        Parameters
+        ----------
+        kernel : ndarray
+            An image of any size, centred on the index n // 2 of each axis.
+
+        Returns
+        -------
+        ndarray
+            One factor a coefficient.
+        """
         places = []
         for axis, size in enumerate(self.domain):
             lags = np.arange(kernel.shape[axis]) - kernel.shape[axis] // 2

@@ -16,13 +16,28 @@ LEAST_COARSE = 16  # nside: a smaller sphere saves nothing
 
 
 class SphereSpace:
-    """Real spherical harmonics up to `lmax`, scaled to be nearly orthonormal over the pixels.
+    """The whole sky as a HEALPix map in RING order, with real spherical harmonics as its modes.
 
     The coefficients are the a_ℓ0, then √2 times the real and imaginary parts of each a_ℓm, all
-    over √(pixel area). A coefficient's variance times `pixel_volume` is therefore C_ℓ.
+    over √(pixel area). They are nearly orthonormal over the pixels, and a coefficient's variance times
+    ``pixel_volume`` is C_ℓ.
 
-    The harmonics span a third of the pixels' freedom. A `complete` space, at twice the cost, has
-    the rest as one more band: a coefficient for each pixel, less what the harmonics hold of them.
+    Parameters
+    ----------
+    nside : int
+        The map has 12 nside² pixels.
+    lmax : int, optional
+        The highest multipole. Default: 2 nside.
+    complete : bool, optional
+        The harmonics span a third of the pixels' freedom. A complete space, at twice the cost, has the
+        rest as one more band: a coefficient for each pixel, less what the harmonics hold of them.
+
+    Examples
+    --------
+    >>> from csi_imaging import SphereSpace
+    >>> space = SphereSpace(8)
+    >>> space.shape, space.lmax
+    ((768,), 16)
     """
 
     dimensions = 2
@@ -102,7 +117,18 @@ class SphereSpace:
         """Pixels are not orthogonal here, so no sum over ℓ gives it exactly."""
 
     def transfer(self, kernel: Array) -> Array:
-        """The kernel is a function of ℓ, from 0 on, and is zero past its end."""
+        """The factor by which a round kernel multiplies each coefficient, for `Metric.response`.
+
+        Parameters
+        ----------
+        kernel : ndarray
+            A function of ℓ, from 0 on. It is zero past its end.
+
+        Returns
+        -------
+        ndarray
+            One factor a coefficient.
+        """
         return np.pad(kernel, (0, max(self._degree[-1] + 1 - len(kernel), 0)))[self._degree]
 
     def peaks(self, sky: Array, among: Array) -> Array:

@@ -120,7 +120,37 @@ class _Ground:
 def compare(
     result: PathLike, images: PathLike | Sequence[PathLike] = (), *, truth: PathLike | None = None
 ) -> Comparison:
-    """The result written under a name, beside its dirty image or counts and any other FITS images."""
+    """Set a result beside its data and other imagers' images, on one grid, unit and beam.
+
+    Parameters
+    ----------
+    result : path
+        The name that the result was written under.
+    images : path or sequence of paths, optional
+        FITS images of the same field, such as WSClean's or CASA's.
+    truth : path, optional
+        The true sky, for each image's error and the result's coverage.
+
+    Returns
+    -------
+    Comparison
+        Its ``rows`` hold each image's figures, the result's first, and ``summary`` all of them as plain
+        values. ``write(name, overwrite=False, plots=True)`` writes the table and the figure.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. It names the cause and the cure.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> data, truth = csi.simulate_map("sim", size=16, scale="0.1deg", center="150,40", sky="lognormal")
+    >>> paths = csi.image_map(data, noise=0.5).write("field", plots=False)
+    >>> ours, noisy, *_ = csi.compare("field", data, truth=truth).rows
+    >>> ours.error < noisy.error
+    True
+    """
     paths = [Path(path) for path in ([images] if isinstance(images, str | os.PathLike) else images)]
     with recording() as journal:
         stored = StoredResult(result)

@@ -10,7 +10,30 @@ from csi_imaging.io.fits_input import open_fits
 
 
 def describe(path: str | os.PathLike[str]) -> Description:
-    """Its `kind`, `facts` and `oddities`, and the `command` that would image it."""
+    """Say what a file holds and how to image it, as ``csi-imaging inspect`` does.
+
+    Parameters
+    ----------
+    path : path
+        Visibilities, events, an image or a HEALPix map.
+
+    Returns
+    -------
+    Description
+        Its ``kind``, ``facts`` and ``oddities``, and the words of the ``command`` that would image it.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. It names the cause and the cure.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> events, *_ = csi.simulate_photons("sim", size=16)
+    >>> csi.describe(events).command[0]
+    'photons'
+    """
     if _holds_visibilities(Path(path)):
         from csi_imaging.workflows.radio.describe import describe_visibilities
 

@@ -54,12 +54,37 @@ def measure(
     circle: str | tuple[Any, ...] | None = None,
     region: str | os.PathLike[str] | None = None,
 ) -> Measurement:
-    """The flux of the pixels whose centres lie in a circle or in the regions of a file.
+    """Give the flux of the pixels whose centres lie in a region, with its error.
 
-    Regions marked as background are subtracted, scaled by area. Pixels that were not observed are left out.
+    The error includes the correlations between pixels. Pixels that were not observed are left out.
 
-    `result` is what a workflow returned, or the name that it was written under. `circle` is
-    "LON,LAT,RADIUS" in the image's frame, those three as a tuple, or a SkyCoord and a radius.
+    Parameters
+    ----------
+    result : Result or path
+        What a workflow returned, or the name that it was written under.
+    circle : str or tuple, optional
+        "LON,LAT,RADIUS" in the image's frame, those three as a tuple, or a SkyCoord and a radius.
+    region : path, optional
+        A region file of DS9, CIAO or CASA. Regions marked as background are subtracted, scaled by area.
+
+    Returns
+    -------
+    Measurement
+        It has the fields of ``csi-imaging measure --json`` as attributes, such as ``flux``, ``flux_std``,
+        ``unit`` and ``is_upper_limit``.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. It names the cause and the cure.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> data, truth = csi.simulate_map("sim", size=16, scale="0.1deg", center="150,40", sky="lognormal")
+    >>> core = csi.measure(csi.image_map(data, noise=0.5), circle="150,40,0.35deg")
+    >>> print(core.flux > 3 * core.flux_std)
+    True
     """
     if (circle is None) == (region is None):
         raise InputError("One region is needed", "Give either --circle LON,LAT,RADIUS or --region FILE.reg")

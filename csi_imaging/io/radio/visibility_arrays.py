@@ -17,24 +17,49 @@ from csi_imaging.quantities import PlaceLike, parse_coordinates
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Visibilities:
-    """Stokes I of one pointing, with the signs of a Measurement Set: V = Σ F exp(+2πi(ul + vm + w(n−1)))."""
+    """Stokes I of one pointing as arrays, to give `image_visibilities` or `dirty_image` in place of a file.
+
+    The signs are those of a Measurement Set: V = Σ F exp(+2πi(ul + vm + w(n−1))).
+
+    Parameters
+    ----------
+    uvw : array_like
+        (rows, 3) in metres.
+    frequencies : array_like
+        (channels,) in Hz.
+    values : array_like
+        (rows, channels), complex, in Jy. Masked and non-finite values are dropped.
+    weights : array_like, optional
+        1/σ² of the real part: one number, one a row, or one a value.
+    center : str, tuple or SkyCoord, optional
+        The phase centre. Numbers are ICRS degrees.
+    dish_diameter : float, optional
+        In metres. Without it there is no primary beam.
+    antennas : array_like, optional
+        (rows, 2) whole numbers from 0. With `times`, they allow self-calibration.
+    times : array_like, optional
+        (rows,) in seconds since MJD 0.
+
+    Examples
+    --------
+    A source of 2 Jy at the phase centre:
+
+    >>> import numpy as np
+    >>> import csi_imaging as csi
+    >>> uvw = np.random.default_rng(0).normal(0, 1000, (300, 3))
+    >>> vis = csi.Visibilities(uvw=uvw, frequencies=[1.4e9], values=np.full((300, 1), 2 + 0j))
+    >>> print(csi.dirty_image(vis, size=32).images["dirty"].data.max().round(2))
+    2.0
+    """
 
     uvw: ArrayLike
-    """(rows, 3) in metres."""
     frequencies: ArrayLike
-    """(channels,) in Hz."""
     values: ArrayLike
-    """(rows, channels), complex, in Jy. Masked and non-finite values are dropped."""
     weights: ArrayLike = 1.0
-    """1/σ² of the real part: one number, one a row, or one a value."""
     center: PlaceLike = (0.0, 0.0)
-    """The phase centre: ICRS degrees, or a SkyCoord."""
     dish_diameter: float | None = None
-    """In metres. None: no primary beam."""
     antennas: ArrayLike | None = field(default=None, metadata={"added": "0.4.0"})
-    """(rows, 2) whole numbers from 0. With `times`, they allow self-calibration."""
     times: ArrayLike | None = field(default=None, metadata={"added": "0.4.0"})
-    """(rows,) in seconds since MJD 0."""
 
     def __repr__(self) -> str:
         return f"Visibilities(values of shape {np.shape(self.values)})"

@@ -55,11 +55,41 @@ def image_map(
     nside: int | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """The field, by default normal, behind an image or a HEALPix map with Gaussian noise.
+    """Infer the field behind an image or a HEALPix map with Gaussian noise, as ``csi-imaging map`` does.
 
-    `noise` is a standard deviation, as a number or a map; without it one level is learned. `beam` is a
-    FWHM, an image or B_ℓ. `mask` is 1 where the data count. `frame` is that of HEALPix maps that name
-    none. Arrays are placed on the sky by `wcs`, or by `nside` (RING order), or not at all.
+    Parameters
+    ----------
+    data : path or ndarray
+        The map. An array may have one to three dimensions.
+    noise : float, Quantity, path or ndarray, optional
+        The standard deviation of each pixel. Without it, one level is learned.
+    beam : str, Quantity, path or ndarray, optional
+        A FWHM such as "2deg" or "3pix", an image of the beam, or B_ℓ.
+    wcs : astropy.wcs.WCS, optional
+        Places arrays on the sky. Without it or `nside` they are plain pixels.
+    nside : int, optional
+        Takes arrays as HEALPix maps in RING order.
+    sky : {'lognormal', 'normal'}, optional
+        A positive sky, or one of either sign. Default: normal.
+
+    Returns
+    -------
+    Result
+        The field in the map's own unit, with its errors and its power spectrum.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. It names the cause and the cure.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import csi_imaging as csi
+    >>> truth = np.sin(np.arange(200) / 10)
+    >>> result = csi.image_map(truth + np.random.default_rng(1).normal(0, 0.3, 200), noise=0.3)
+    >>> print(np.std(result.model - truth) < 0.15)
+    True
     """
     arguments = {
         "data": data,

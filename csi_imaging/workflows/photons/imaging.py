@@ -68,11 +68,38 @@ def image_photons(
     wcs: WCS | None = None,
     **options: Unpack[RunOptions],
 ) -> Result:
-    """One sky from event lists and count maps: files, arrays of counts, or event positions.
+    """Infer one sky from event lists and count maps, as ``csi-imaging photons`` does.
 
-    The options are those of ``csi-imaging photons``. A response is given once for all of the data,
-    or as a list with one for each. Arrays are placed on the sky by `wcs`, or by `nside` (RING order)
-    and `frame`, or not at all.
+    A response (`exposure`, `psf`, `background`, `mask`) is given once for all of the data, or as a list
+    with one for each. Quantities are text, such as "0.1deg", or astropy's.
+
+    Parameters
+    ----------
+    data : path, ndarray, SkyCoord or sequence of them
+        Files of events or counts, arrays of counts, or the positions of events.
+    nside : int, optional
+        Image the whole sphere at this HEALPix resolution. Arrays are then in RING order, and in `frame`.
+    wcs : astropy.wcs.WCS, optional
+        Places arrays on the sky. Without it or `nside` they are plain pixels.
+
+    Returns
+    -------
+    Result
+        The sky per unit exposure, with its errors.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. It names the cause and the cure.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import csi_imaging as csi
+    >>> counts = np.random.default_rng(0).poisson(50 + 30 * np.sin(np.indices((16, 16))[0] / 3))
+    >>> result = csi.image_photons(counts)
+    >>> print(f"{result.flux / counts.sum():.1f}")
+    1.0
     """
     arguments = {"data": data} | {name: value for name, value in locals().items() if name != "options"}
     with Run("photons", arguments, options) as run:

@@ -46,10 +46,31 @@ def _arguments(vis: Inputs, options: Mapping[str, Any], *kinds: type) -> dict[st
 
 
 def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
-    """The dirty image and PSF, as `images["dirty"]` and `images["psf"]`.
+    """Make the dirty image and PSF of visibilities, as ``csi-imaging dirty`` does.
 
-    `vis` and the options are those of `image_visibilities`, as far as they select data, set the
-    grid or weight the image.
+    Parameters
+    ----------
+    vis : path, Visibilities or sequence of them
+        Measurement Sets, UVFITS files or arrays, which are imaged together.
+
+    Returns
+    -------
+    ImageSet
+        It has ``images["dirty"]`` and ``images["psf"]`` in Jy/beam, and ``write(name)``.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. It names the cause and the cure.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> small = {"size": 32, "scale": "1arcsec"}
+    >>> vis, truth = csi.simulate_radio("sim", format="uvfits", antennas=10, times=10, channels=1, **small)
+    >>> made = csi.dirty_image(vis, weight="briggs:0", **small)
+    >>> print(made.images["psf"].data.max().round(3))
+    1.0
     """
     for name in options.keys() - DirtyOptions.__annotations__.keys():
         raise TypeError(f"Unexpected option {name!r}.")
@@ -82,13 +103,33 @@ def image_visibilities(
 def image_visibilities(
     vis: Inputs, *, channels_out: int | None = None, **options: Unpack[RadioOptions]
 ) -> Result | Cube:
-    """The sky in Jy/pixel with its errors, from a Measurement Set, UVFITS, `Visibilities`, or a list of them.
+    """Infer the radio sky in Jy/pixel with its errors, as ``csi-imaging radio`` does.
 
-    The options are the flags of ``csi-imaging radio`` with underscores, such as
-    ``image_visibilities("obs.ms", size=256, scale="0.03arcsec", uv_range=":400klambda")``.
-    Whatever is left out comes from the data. Bad input raises `InputError`.
+    Whatever is left out comes from the data. Quantities are text, such as "0.03arcsec", or astropy's.
 
-    With `channels_out` above 1 the result is a cube, whose `planes` are one result each.
+    Parameters
+    ----------
+    vis : path, Visibilities or sequence of them
+        Measurement Sets, UVFITS files or arrays, which are imaged together.
+
+    Returns
+    -------
+    Result
+        With `channels_out` above 1 it is a cube, whose ``planes`` are one result each.
+
+    Raises
+    ------
+    InputError
+        If the input cannot be used. It names the cause and the cure.
+
+    Examples
+    --------
+    >>> import csi_imaging as csi
+    >>> small = {"size": 32, "scale": "1arcsec"}
+    >>> vis, truth = csi.simulate_radio("sim", format="uvfits", antennas=10, times=10, channels=1, **small)
+    >>> result = csi.image_visibilities(vis, **small)
+    >>> print(f"{result.flux:.1f}", result.unit.flux)
+    1.0 Jy
     """
     arguments = _arguments(vis, options, ImagingOptions, SkyOptions) | {"channels_out": channels_out}
     with Run("radio", arguments, options) as run:
