@@ -28,7 +28,7 @@ COMMANDS = {
     "compare": ("compare", "Set a result beside its data and other imagers' images."),
     "inspect": ("inspect", "Say what a file holds, and how to image it."),
     "simulate": ("simulate", "Write a mock observation as a real file."),
-    "run": ("run", "Carry out the targets of a recipe."),
+    "run": ("recipes.run", "Carry out the targets of a recipe."),
 }
 
 

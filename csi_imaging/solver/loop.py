@@ -74,7 +74,7 @@ def solve(
     sample_map : callable, optional
         ``sample_map(job, indices)`` stands in for ``map`` over the samples, to draw them elsewhere.
     watch : callable, optional
-        Follows the iterations from inside, for the paper's experiments.
+        Sees each iteration's fit. It may raise an exception, if the residuals ask for another model.
 
     Examples
     --------

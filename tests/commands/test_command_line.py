@@ -12,7 +12,7 @@ from made_up import FIXTURES, ROOT, assert_valid_fits, cli, contents, flat
 
 import csi_imaging
 from csi_imaging.cli import COMMANDS, load_command
-from csi_imaging.cli.targets import flags_of
+from csi_imaging.cli.recipes.targets import flags_of
 from csi_imaging.workflows.run import RunOptions
 
 MAP = ("map", FIXTURES / "healpix/map.fits", "--noise", "0.5", "--samples", "2", "--threads", "1")

@@ -9,7 +9,7 @@ import click
 from csi_imaging.cli import BAD_INPUT, NOT_CONVERGED
 from csi_imaging.cli.display import complain, say, say_table
 from csi_imaging.cli.execute import WRITTEN
-from csi_imaging.cli.targets import Target, targets_of
+from csi_imaging.cli.recipes.targets import Target, targets_of
 from csi_imaging.errors import InputError
 from csi_imaging.io.atomic import replacing
 from csi_imaging.io.text.recipe import read_recipe

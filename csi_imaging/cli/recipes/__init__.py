@@ -1,0 +1,1 @@
+"""The command `run`, and the targets that it makes of a recipe."""
