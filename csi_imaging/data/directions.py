@@ -1,6 +1,6 @@
 """Directions on the sky as plain, hashable values, and the axes that go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import numpy as np
@@ -31,6 +31,8 @@ class Direction:
     ra: float
     dec: float
     equator: Equator = Equator()
+    pixel: float = field(default=np.inf, compare=False, repr=False)
+    """Of the image that it was found in, if any. It is printed to a fraction of that."""
 
     @classmethod
     def of(cls, place: SkyCoord, equator: Equator) -> "Direction":
@@ -60,7 +62,7 @@ class Direction:
         return f"{ra % 360:.{decimals}f},{dec + 0.0:.{decimals}f}"
 
     def __str__(self) -> str:
-        return self.text(np.inf)
+        return self.text(self.pixel)
 
 
 @lru_cache(maxsize=4096)

@@ -13,6 +13,7 @@ from radio_files import (
     NORTH,
     ROWS,
     SECOND,
+    UVW,
     aips_table,
     dirty,
     measurement_set,
@@ -139,3 +140,9 @@ def test_positions_are_written_to_a_fraction_of_a_pixel(pixel):
         again = Direction(*np.radians([float(part) for part in text.split(",")]))
         assert again.separation(Direction(ra, dec)) < pixel * ARCSEC / 25
         assert not text.startswith("360") and "-0." not in text
+
+
+def test_a_peak_is_placed_within_a_microarcsecond(tmp_path):
+    notes = dirty(uvfits(tmp_path / "a", uvw=1e6 * UVW * [1, 1, 0]), scale="4uas").record.notes
+    ra, dec = map(float, notes[-1].split(" at ")[1].split(","))
+    assert [(ra - 75) * np.cos(CENTRE.dec) * 3.6e9, (dec + 50) * 3.6e9] == pytest.approx([12, -8], abs=0.1)

@@ -1,6 +1,6 @@
 """The pixels of a radio image: a tangent plane, with east to the left."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from astropy.wcs import WCS
@@ -39,7 +39,7 @@ class Grid:
 
     def direction(self, east: float, north: float) -> Direction:
         vector = np.array([east, north, 1 + depth(east**2 + north**2)]) @ self.axes
-        return Direction.along(vector, self.centre.equator)
+        return replace(Direction.along(vector, self.centre.equator), pixel=self.scale)
 
     @property
     def geometry(self) -> FlatGeometry:
