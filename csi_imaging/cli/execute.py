@@ -1,7 +1,10 @@
 """What every imaging command does around its workflow."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +24,24 @@ def record_written(paths: Iterable[Path]) -> None:
 def given(options: Mapping[str, Any]) -> dict[str, Any]:
     """Without the options that the user left out."""
     return {name: value for name, value in options.items() if value is not None and value != ()}
+
+
+@contextmanager
+def _importing_pictures(progress: Callable[[Any], None] | None) -> Iterator[Callable[[Any], None]]:
+    """`progress`, which also has matplotlib imported beside the solve.
+
+    That starts after the first iteration, when the readers' own imports are over. If it fails, the import
+    is tried again when the pictures are written, and raises there.
+    """
+    with ThreadPoolExecutor(1) as beside:
+        start = cache(lambda: beside.submit(import_module, "csi_imaging.products.gallery"))
+
+        def report(step: Any) -> None:
+            start()
+            if progress:
+                progress(step)
+
+        yield report
 
 
 def execute(
@@ -55,6 +76,8 @@ def execute(
                 if solves and not quiet:
                     tolerance = options.get("tolerance", Settings().tolerance)
                     options["progress"] = shown.enter_context(progress_shown(tolerance))
+                if solves and destination.plots and options.get("threads") != 1:
+                    options["progress"] = shown.enter_context(_importing_pictures(options.get("progress")))
                 result = workflow(*inputs, **options)
             result.write(output, overwrite=destination.overwrite or resume, plots=destination.plots)
             if solves:
