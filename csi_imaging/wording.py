@@ -39,6 +39,12 @@ def with_error(value: float | None, error: float | None, unit: str = "") -> str:
     return f"{f'({pair})e{shift}' if shift else pair} {unit}".rstrip()
 
 
+def share_held(prior_flux: float | None, flux: float | None) -> str:
+    """Empty if the data hold all of it."""
+    share = min(prior_flux / flux, 1) if prior_flux and flux else 0
+    return f"the data hold {1 - share:.0%}, and the prior {share:.0%}" if share >= 0.005 else ""
+
+
 def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The headline figures of a result's summary, each with its label."""
     flux = with_error(summary["flux"], summary["flux_std"], summary["flux_unit"])
@@ -49,6 +55,8 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         # The whole image's flux includes the prior's guess for the pixels that were not.
         observed = with_error(summary["observed_flux"], summary["observed_flux_std"], summary["flux_unit"])
         rows.insert(0, ("Flux where observed", observed))
+    if held := share_held(summary.get("prior_flux"), summary["flux"]):
+        rows.append(("Of that flux", held))
     if summary.get("alpha") is not None:
         rows.append(("Spectral index", with_error(summary["alpha"], summary["alpha_std"])))
     if isinstance(summary["reduced_chi2"], int | float):
@@ -56,5 +64,13 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if isinstance(summary["noise_scale"], int | float) and summary["noise_scale"] != 1:
         rows.append(("Noise variance", f"{summary['noise_scale']:.4g} × stated"))
     rows.append(("Point sources", f"{summary['point_sources']:,}"))
-    rows.append(("Upper limits", f"{summary['upper_limit_share']:.0%} of pixels"))
+    if (peak := summary.get("peak_significance")) is not None:
+        share = summary["detected_share"]
+        area = f"{share:.{0 if share > 0.1 else 1 if share > 0.001 else 3}%} of the image is above 3σ"
+        rows.append(
+            (
+                "Detected",
+                f"{peak:,.{0 if peak > 10 else 1}f}σ at the peak; {area}" if share else "nothing above 3σ",
+            )
+        )
     return rows

@@ -22,7 +22,7 @@ def command(
     from csi_imaging.workflows.radio.imaging import image_visibilities
 
     Settings(**options)  # Bad options and taken names are refused before anything is written.
-    destination = Destination(output, parts_of(IMAGES, True), bool(overwrite))
+    destination = Destination(output, parts_of([*IMAGES, "significance"], True), bool(overwrite))
     with destination.opened(), remarks_shown(bool(quiet)):
         destination.admit(())
         observation, truth = simulate_demo(destination.path("data"), bool(overwrite))

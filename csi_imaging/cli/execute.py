@@ -66,7 +66,8 @@ def execute(
 
     solves = "resume" in options
     resume = bool(options.pop("resume", False))
-    destination = Destination(output, parts_of(images, solves), bool(overwrite), resume, plots is not False)
+    parts = parts_of([*images, "significance"] if solves else images, solves)
+    destination = Destination(output, parts, bool(overwrite), resume, plots is not False)
     checkpoint = Checkpoint(destination.checkpoint, run_id="")
     options = given(options)
     result = None

@@ -3,7 +3,7 @@ from dataclasses import asdict
 import click
 
 from csi_imaging.cli.display import remarks_shown, say, say_json, say_table
-from csi_imaging.wording import count, with_error
+from csi_imaging.wording import count, share_held, with_error
 
 
 @click.command()
@@ -29,6 +29,8 @@ def command(name: str, circle: str | None, region: str | None, as_json: bool) ->
         )
     flux = with_error(found.flux, found.flux_std, found.unit)
     say(f"{'Mean flux' if len(planes) > 1 else 'Flux'} {flux} in {count(found.pixels, 'pixel')}")
+    if held := share_held(found.prior_flux, found.flux):
+        say(f"Of that flux, {held}.")
     if found.alpha is not None:
         say(f"Spectral index {with_error(found.alpha, found.alpha_std, '')}")
     if found.background is not None:

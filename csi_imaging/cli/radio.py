@@ -6,7 +6,18 @@ from csi_imaging.cli.execute import execute
 from csi_imaging.cli.options import reconstruction_options
 from csi_imaging.cli.radio_options import imaging_options
 
-IMAGES = ("dirty", "psf", "residual", "image", "beam", "predict-model", "gains", "alpha", "alpha-std")
+IMAGES = (
+    "dirty",
+    "psf",
+    "residual",
+    "image",
+    "image-std",
+    "beam",
+    "predict-model",
+    "gains",
+    "alpha",
+    "alpha-std",
+)
 
 
 @click.command()

@@ -90,7 +90,3 @@ class Curvature:
             for name, block in self.blocks.items()
         )
         return prior + self.pull_back(noise)
-
-    def total_gradient(self) -> Array:
-        """Of the sum over the sky's pixels and planes."""
-        return self.pull_back(np.ones(self.fields.sky_shape)) / self.root_weight

@@ -7,6 +7,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.spaces.space import Space
 
 
 @dataclass(frozen=True)
@@ -103,8 +104,11 @@ class Posterior:
     history: tuple[Progress, ...]
     fields: Mapping[str, FieldPosterior] = field(default_factory=dict)
     """The sky model's, by name."""
-    significance: Array | None = None
-    """The sky over its error, both at the instrument's resolution."""
+    space: Space | None = None
+    resolution: float = 1.0
+    """The standard deviation, in pixels, of a Gaussian that is like the data's image of a point."""
+    prior_held: Array | None = None
+    """The part of `mean` that lies on scales which no datum sees. None if there is none."""
 
     def total(self, weights: Array | float = 1.0) -> tuple[float, float]:
         """The weighted sum of the sky's pixels and its error, with their correlations."""

@@ -15,7 +15,6 @@ LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the 
 SLOW_TRADE = 2.5  # the `LinearPoints.mimicry` under which a source converges with all else
 FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
 RECYCLED_STEPS = 80  # such a solve keeps every direction, so its cost grows as the square of this
-EARLY = 8  # samples whose noise is drawn ahead, and held in memory
 
 
 def draw_residuals(
@@ -24,6 +23,7 @@ def draw_residuals(
     shifts: Sequence[Array | None],
     measured_modes: float,
     error_modes: Sequence[Array],
+    known: Subspace | None,
 ) -> Iterator[Solution]:
     """Samples less the mean m. `shifts` are each field's draws δt, if its spectrum is uncertain.
 
@@ -44,13 +44,10 @@ def draw_residuals(
             noise = noise + rng.standard_normal() * mode
         return curvature.random_source(white, noise, model.generator(Stream.POINTS, i))
 
-    # They give the other threads work while this one finds the slow directions.
-    early = {i: model.team.start(source, i) for i in range(0 if model.sample_map else min(count, EARLY))}
-    known, tolerance = _slow_directions(curvature), SAMPLE_TOLERANCE * measured_modes * min(1, 16 / count)
+    tolerance = SAMPLE_TOLERANCE * measured_modes * min(1, 16 / count)
 
     def draw(i: int) -> Solution:
-        drawn = early.pop(i)() if i in early else source(i)
-        return curvature.solve(drawn, absolute=tolerance, known=known)
+        return curvature.solve(source(i), absolute=tolerance, known=known)
 
     return (model.sample_map or model.team.map)(draw, range(count))
 
@@ -66,17 +63,28 @@ def spectral_draws(rng: np.random.Generator, count: int, covariance: Array, meas
     return shifts - np.log(np.exp(shifts).mean(axis=0)) + 2 / max(measured_modes, 2)
 
 
-def _slow_directions(curvature: Curvature) -> Subspace | None:
-    """What a loose solve would leave out: the total flux, and each source's trade with the sky beneath it."""
-    sources, points = [curvature.total_gradient()], curvature.blocks.get(POINTS)
-    if isinstance(points, LinearPoints):
-        slow = np.flatnonzero(points.mimicry > SLOW_TRADE)
-        for group in (slow[first::FLUX_SOLVES] for first in range(min(len(slow), FLUX_SOLVES))):
-            sources.append(curvature.layout.vector())
-            curvature.layout.split(sources[-1])[POINTS][group, 0] = points.covariance[group, 0, 0] ** -0.5
-    known = None
-    for source in sources:
-        solution = curvature.solve(source, relative=1e-3, limit=RECYCLED_STEPS, known=known, recycle=True)
-        if solution.troublesome is not None:
-            known = (solution.troublesome if known is None else known + solution.troublesome).mended()
-    return known
+class SlowDirections:
+    """What a loose solve would leave out. Precise solves find it, and later ones take it out first."""
+
+    def __init__(self, curvature: Curvature) -> None:
+        self.curvature = curvature
+        self.known: Subspace | None = None
+
+    def solve(self, source: Array) -> Array:
+        options = {"relative": 1e-3, "known": self.known}
+        solution = self.curvature.solve(source, limit=RECYCLED_STEPS, recycle=True, **options)
+        if (found := solution.troublesome) is not None:
+            self.known = (found if self.known is None else self.known + found).mended()
+        if not solution.converged:
+            solution = self.curvature.solve(source, **options | {"known": self.known})
+        return solution.vector
+
+    def add_trades(self) -> None:
+        """Of each point source with the sky beneath it."""
+        layout, points = self.curvature.layout, self.curvature.blocks.get(POINTS)
+        if isinstance(points, LinearPoints):
+            slow = np.flatnonzero(points.mimicry > SLOW_TRADE)
+            for group in (slow[first::FLUX_SOLVES] for first in range(min(len(slow), FLUX_SOLVES))):
+                source = layout.vector()
+                layout.split(source)[POINTS][group, 0] = points.covariance[group, 0, 0] ** -0.5
+                self.solve(source)

@@ -7,11 +7,9 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.forces import MAX_STEP, SpectrumGradient
 from csi_imaging.free.state import FieldState
+from csi_imaging.linalg.relaxation import relaxation
 from csi_imaging.model.hyperprior import SpectrumModel
 
-MOMENTUM = 0.8
-SWINGING = 3  # A step that turns back is halved. After so many, all are: momentum would feed the swing.
-ALIGNED, SLOWING = 0.8, 0.15  # the cosine and the ratio of two steps above which they are alike
 # The paper's steering of η′. The upper bound only keeps a band that no longer moves from overflowing.
 ACCELERATE, BRAKE, LEAST_DAMPING, MOST_DAMPING = 0.5, 3.0, 0.3, 1e6
 
@@ -35,28 +33,17 @@ class Alternating(Scheme):
     """The field goes to its minimum; the spectrum then steps as if the field would follow."""
 
     def advance(self, gradient: SpectrumGradient, state: FieldState, rough: bool) -> FieldState:
-        step = gradient.best_step()
-        if rough:  # a step from before a leap of the weights says nothing of the next
-            return _stepped(state, step)
-        turned = bool(state.measured @ (step * state.spectral_step) < 0)
-        # Without the corrections a spectrum may run away, and halved steps would pass that off as rest.
-        if turned or (state.turns >= SWINGING and gradient.spectrum.settings.corrections):
-            return _stepped(replace(state, turns=state.turns + turned), step / 2)
-        return _stepped(state, _with_momentum(step, state))
+        residual, weights = gradient.best_step(), np.sqrt(state.measured)
+        factor = 1.0  # A step from before a leap of the weights says nothing of the next.
+        if not rough:
+            factor = relaxation(
+                state.relaxation, weights * residual, weights * state.spectral_step / state.relaxation
+            )
+        factor = min(factor, MAX_STEP / max(abs(residual).max(), 1e-9))
+        return _stepped(replace(state, relaxation=factor), factor * residual)
 
     def distance(self, gradient: SpectrumGradient, state: FieldState) -> Array:
-        return state.spectral_step
-
-
-def _with_momentum(step: Array, state: FieldState) -> Array:
-    """A sinking pedestal raises the field's contrast and so its spectrum, which lets it sink further.
-
-    Steps along that valley are short and all alike, so each takes over part of the one before.
-    """
-    previous, measured = state.spectral_step, state.measured
-    overlap, now, before = measured @ (step * previous), measured @ step**2, measured @ previous**2
-    alike = overlap > ALIGNED * np.sqrt(now * before) and now > SLOWING**2 * before
-    return (step + MOMENTUM * previous).clip(-MAX_STEP, MAX_STEP) if alike else step
+        return state.spectral_step / min(state.relaxation, 1)
 
 
 class Joint(Scheme):

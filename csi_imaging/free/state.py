@@ -32,8 +32,8 @@ class FieldState:
     """η′ of the joint scheme, for each band."""
     cross_shift: Array = dataclasses.field(default_factory=_unused)
     """Coefficients of Σ P_k C_k."""
-    turns: int = 0
-    """How often the spectrum's step has turned back."""
+    relaxation: float = 1.0
+    """That change over the one that was asked for."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +44,10 @@ class State:
     """Coefficients of the brightness's D̂/2. Zero for a normal sky."""
     occam: Array
     """The Occam penalty on a unit of brightness in each pixel."""
+    occam_residual: Array = dataclasses.field(default_factory=_unused)
+    """By how much it last lagged, in modes a pixel."""
+    occam_relaxation: float = 0.5
+    """The share of that which it made up."""
     variance: Array = dataclasses.field(default_factory=_unused)
     """D̂ in the sky's pixels, for ε."""
     point_positions: Array
@@ -60,8 +64,6 @@ class State:
     """The weight scale that the annealing is heading for."""
     best_goal: float = 0.0
     """The highest one since the annealing ended."""
-    flux_error: float = 0.0
-    """Relative. It is found once, at the data's full weight, if any flux is unseen."""
     quiet: int = 0
     """1 after an iteration that changed nothing of note, and 2 once an exact descent has confirmed it."""
     applications: int = 0

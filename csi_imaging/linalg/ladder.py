@@ -30,7 +30,8 @@ class Ladder:
         self.log_amplitude = np.log(amplitude + _TINY)
         self.gain = np.einsum("fk,ffk->k", powers, responses)
         # Under `floor` the data do not matter. The constant mode's wide prior is no guide to that.
-        self.floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
+        floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
+        self.floor = min(floor, self.log_amplitude.max())  # Above all pixels, it would misjudge that mode.
         # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
         beyond = max(1 - space.multiplicity.sum() / space.domain_size, 0)
         self.unmodelled_response = beyond * self.response[np.argmax(space.wavenumber)]

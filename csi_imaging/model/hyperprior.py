@@ -73,6 +73,8 @@ class SpectrumModel:
         mean_std = field.mean_std if field else MEAN_STD if self.lognormal else NORMAL_MEAN_STD
         self.constant_mode = space.domain_size * mean_std**2
         self.first_variance = field.std**2 if field else VARIANCE_CAP
+        self.usual_variance = field.std**2 if field else 1.0
+        self.has_level = settings.guards or field is not None
         # t′ = t − Θ/2. The free energy's own Θ does not depend on the data: θ is ϱ/2 at its minimum.
         raw_precision = self.bend.T @ self.bend + np.diag(np.maximum(bands.modes, 1) / 2)
         self.raw_covariance = settings.temperature * np.linalg.inv(raw_precision)
@@ -128,11 +130,12 @@ class SpectrumModel:
             stiffness = guards.floor_stiffness * (beyond < 0) + guards.ceiling_stiffness * (beyond > 0)
             residuals = np.r_[residuals, self.tail_slope @ t - guards.expected, stiffness * beyond]
             jacobian = np.vstack([jacobian, self.tail_slope, stiffness[:, None] * self.slope])
-        excess = np.log(self.variance(t) / self.first_variance)
-        capped = guards is not None and self.lognormal and excess > 0
-        if capped or self.field is not None:
-            stiffness = CAP_STIFFNESS if capped else 1 / LOG_VARIANCE_STD
-            hats, shares = self.bands.hats, self._variance_shares(t)
+        hats, shares, variance = self.bands.hats, self._variance_shares(t), self.variance(t)
+        levels = [(self.usual_variance, 1 / LOG_VARIANCE_STD)] if guards is not None or self.field else []
+        if guards is not None and self.lognormal and variance > VARIANCE_CAP:
+            levels.append((VARIANCE_CAP, CAP_STIFFNESS))
+        for usual, stiffness in levels:
+            excess = np.log(variance / usual)
             residuals = np.r_[residuals, stiffness * excess]
             jacobian = np.vstack([jacobian, stiffness * shares @ hats])
             curvature = curvature + stiffness**2 * max(excess, 0) * (hats.T * shares) @ hats
@@ -148,7 +151,7 @@ class SpectrumModel:
         precision = self.bend.T @ self.bend + (hats.T * information) @ hats / 2 + np.diag(self._cutoff(t))
         if self.settings.guards:
             precision += np.outer(self.tail_slope, self.tail_slope)
-        if self.field is not None:
+        if self.has_level:
             level = self._variance_shares(t) @ hats / LOG_VARIANCE_STD
             precision += np.outer(level, level)
         return np.linalg.inv(precision + np.eye(len(t)) / WIDEST**2)

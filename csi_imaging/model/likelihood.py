@@ -136,10 +136,7 @@ class Likelihood(ABC):
         """
 
     def unseen_share(self, sky: Array) -> float:
-        """The share of this positive sky's flux that lies on scales larger than any datum sees.
-
-        The solver leans towards less of such flux.
-        """
+        """The share of this positive sky's flux that lies on scales larger than any datum sees."""
         return 0.0
 
     def revised(self, fit: Fit) -> "Likelihood":

@@ -97,6 +97,12 @@ class Reconstruction(Images):
         return self.posterior.diffuse
 
     @property
+    def prior_held(self) -> Array:
+        """The part of `model` that lies on scales which no datum sees."""
+        held = self.posterior.prior_held
+        return np.zeros(self.model.shape) if held is None else held
+
+    @property
     def samples(self) -> Array:
         return self.posterior.samples
 
@@ -136,6 +142,11 @@ class Reconstruction(Images):
     def flux(self) -> float:
         """Of all observed pixels, in `unit.flux`."""
         return self._total[0]
+
+    @property
+    def prior_flux(self) -> float:
+        """The part of `flux` that the prior holds, and not the data."""
+        return float(np.sum(self.prior_held * self._flux_weights))
 
     @property
     def flux_std(self) -> float:

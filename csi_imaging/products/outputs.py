@@ -133,6 +133,11 @@ def _samples(results: list[Reconstruction], header: fits.Header) -> fits.HDUList
     about = header_of({"BUNIT": (first.unit.pixel, ""), "CONVERGD": (header["CONVERGD"], "")})
     about.add_comment("Linearised departures from the mean. Errors of sums come from these.")
     hdus.append(fits.ImageHDU(compact(deviations), about, name="DEVIATIONS"))
+    if any(result.posterior.prior_held is not None for result in results):
+        held = _per_plane([result.prior_held for result in results], axis=0)
+        hdus.append(
+            fits.ImageHDU(compact(held), header_of({"BUNIT": (first.unit.pixel, "")}), name="PRIOR_HELD")
+        )
     for name, field in first.posterior.fields.items() if len(results) == 1 else ():
         hdus.append(fits.ImageHDU(compact(field.mean), name=name.upper()))
         hdus.append(fits.ImageHDU(compact(field.deviations), name=f"{name.upper()}_DEVIATIONS"))

@@ -58,6 +58,17 @@ class StoredResult:
             self._check_same_run("samples", hdus[0].header.get("RUNID"))
             return np.array(hdus["DEVIATIONS"].data).reshape(-1, *self.model.planes.shape)
 
+    @property
+    def prior_held(self) -> Array:
+        """Indexed by plane and pixel."""
+        with open_fits(self.path("samples")) as hdus:
+            held = (
+                np.array(hdus["PRIOR_HELD"].data)
+                if "PRIOR_HELD" in hdus
+                else np.zeros(self.model.planes.shape)
+            )
+        return held.reshape(self.model.planes.shape)
+
     def field(self, name: str) -> tuple[Array, Array] | None:
         """A further field's mean, with no pixel blank, and its deviations. None if it was not fitted."""
         with open_fits(self.path("samples")) as hdus:

@@ -31,6 +31,13 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, int | float | str) else str(value)
 
 
+def _detections(result: Reconstruction) -> dict[str, float]:
+    if "significance" not in result.images:
+        return {}
+    sizes = np.abs(result.images["significance"].data)[... if result.observed is None else result.observed]
+    return {"peak_significance": sizes.max(), "detected_share": np.mean(sizes > 3)}
+
+
 def _figures(result: Reconstruction) -> dict[str, Any]:
     history = result.posterior.history
     return {
@@ -39,6 +46,8 @@ def _figures(result: Reconstruction) -> dict[str, Any]:
         "flux": result.flux,
         "flux_std": result.flux_std,
         "flux_unit": result.unit.flux,
+        "prior_flux": result.prior_flux,
+        **_detections(result),
         "reduced_chi2": history[-1].reduced_chi2 if history else None,
         "noise_scale": 1 / result.posterior.weight_scale,
         "point_sources": len(result.points),
@@ -69,7 +78,11 @@ def _cube_figures(results: list[Reconstruction]) -> dict[str, Any]:
         "flux_unit": results[0].unit.flux,
         "spectral_index": any(plane["spectral_index"] for plane in planes),
         "point_sources": max(plane["point_sources"] for plane in planes),
-        **{key: mean(key) for key in ("flux", "reduced_chi2", "noise_scale", "upper_limit_share")},
+        **{
+            key: mean(key)
+            for key in ("flux", "prior_flux", "reduced_chi2", "noise_scale", "upper_limit_share")
+        },
+        **{key: max(plane[key] for plane in filled) for key in _detections(results[0])},
         "planes": planes,
     }
 

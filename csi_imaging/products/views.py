@@ -90,25 +90,31 @@ def _maps(results: list[Reconstruction], lead: Reconstruction) -> dict[str, Map]
 
     sky, unit = mean(lambda result: result.blanked(result.model)), lead.unit.pixel
     std = np.sqrt(mean(lambda result: np.square(result.blanked(result.std), dtype=float)) / len(results))
-    limits = mean(lambda result: result.upper_limit) > 0.999
-    with np.errstate(all="ignore"):
-        significance = sky / std
+    significance = mean(_significance) * len(results) ** 0.5
+    limits = ~(np.abs(significance) > 3)
     if lead.record.settings.get("sky") == "normal":
         scales = [plain_scale(sky), plain_scale(std, UNCERTAINTY), signed_scale(significance)]
     else:
         # Point sources would leave no colours for the rest.
         diffuse = bright_scale(mean(lambda result: result.blanked(result.diffuse)))
         scales = [diffuse, bright_scale(_without_peaks(std, sky > diffuse.high), UNCERTAINTY)]
-        scales.append(ColourScale(0, max(plain_scale(significance, UNCERTAINTY).high, 3), UNCERTAINTY))
+        scales.append(ColourScale(0, max(np.nanmax(significance), 5), UNCERTAINTY, knee=5))
     rings, marked = _rings(lead)
-    greyed = "grey: upper limits" if limits.any() else ""
+    greyed = "grey: under 3σ" if limits.any() else ""
     maps = {
         "sky": Map("Sky", sky, unit, scales[0], marked or "posterior mean", rings=rings),
         "std": Map("Uncertainty", std, unit, scales[1], "1σ"),
-        "significance": Map("Signal to noise", significance, "sky / σ", scales[2], greyed, opacity=~limits),
+        "significance": Map(
+            "Significance",
+            significance,
+            "σ, at the instrument's resolution",
+            scales[2],
+            greyed,
+            opacity=~limits,
+        ),
     }
     for name, image in lead.images.items():
-        if not image.on_show:
+        if not image.on_show or name in maps:
             continue
         picture = mean(lambda result: result.images[name].data)  # noqa: B023 (called at once)
         beam = lead.labels.beam if image.unit == "Jy/beam" else None
@@ -117,6 +123,14 @@ def _maps(results: list[Reconstruction], lead: Reconstruction) -> dict[str, Map]
         if f"{name}-std" in lead.images and name in lead.posterior.fields:
             maps[name] = _faded(maps[name], binned(lead.images[f"{name}-std"].data, lead.geometry))
     return maps
+
+
+def _significance(result: Reconstruction) -> Array:
+    if "significance" in result.images:
+        return result.blanked(result.images["significance"].data)
+    return result.blanked(
+        np.divide(result.model, result.std, np.zeros(result.model.shape), where=result.std > 0)
+    )
 
 
 def _faded(plain: Map, std: Array) -> Map:

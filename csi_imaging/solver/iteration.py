@@ -7,7 +7,6 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
-from csi_imaging.free import surcharge
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.free_energy import FreeEnergy, Location, free_energy_in
 from csi_imaging.free.measured_modes import PROBES, Prober
@@ -81,14 +80,13 @@ def iterate(
     unfitted = energy.curvature(before)
     # After a leap of the weights the fit moves far. Probes from before it would ask for too much weight.
     counting = None if state.rough else prober.start(unfitted, state)
-    flux_error = model.team.start(surcharge.flux_error, energy.likelihood, unfitted, before.sky, state)
     descent = _fitted(model, energy, before, state)
     here = descent.location
 
     curvature, misfit = energy.curvature(here), likelihood.misfit(here.sky)
     probing = (counting or prober.start(curvature, state))(curvature)
     edit = model.team.start(searched, energy, curvature, here, probing.mock_gradients, state)
-    following = replace(with_unknowns(state, here.blocks), probes=probing.residuals, flux_error=flux_error())
+    following = replace(with_unknowns(state, here.blocks), probes=probing.residuals)
     for index, measured in enumerate(probing.measured):
         following = following.with_field(index, measured=measured)
 
@@ -96,7 +94,7 @@ def iterate(
     if probing.converged:  # unconverged probes would inflate γ
         following, spectral_change = with_next_spectra(curvature, state, following)
     if model.brightness.positive:
-        following = with_lagging_terms(energy, curvature, here, probing.variance, following)
+        following = with_lagging_terms(curvature, probing.variance, following)
     if isinstance(points := curvature.blocks.get(POINTS), LinearPoints):
         following = replace(following, population=np.array(astuple(points.next_population())))
 

@@ -7,19 +7,16 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
-from csi_imaging.free import forces, surcharge
+from csi_imaging.free import forces
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.forces import SpectrumGradient
-from csi_imaging.free.free_energy import FreeEnergy, Location
 from csi_imaging.free.measured_modes import rescaled_probes
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import State
+from csi_imaging.linalg.relaxation import relaxation
 from csi_imaging.model.hyperprior import SpectrumModel
 
-# D̂ and the Occam term lag the field and would oscillate. Damped while annealing, they would freeze
-# a false pedestal in.
-DAMPING = 0.5
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
 
@@ -27,6 +24,7 @@ WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole ran
 def with_next_spectra(curvature: Curvature, earlier: State, state: State) -> tuple[State, float]:
     """And how far they were from rest, as an rms over the modes that pull at them.
 
+    A band whose ln P is uncertain by over a quarter is judged against that error.
     `earlier` is the state before this iteration moved the fields.
     """
     model, settings = curvature.model, curvature.model.settings
@@ -42,7 +40,10 @@ def with_next_spectra(curvature: Curvature, earlier: State, state: State) -> tup
         if not settings.corrections:
             _refuse_runaway(gradient.spectrum, own.log_power)
         pulling = own.measured + unmeasured_pull * (model.bands.modes - own.measured)
-        squares, modes = squares + pulling @ scheme.distance(gradient, own) ** 2, modes + pulling.sum()
+        distance = scheme.distance(gradient, own)
+        if settings.guards:  # Without them, a band's error grows as it runs away.
+            distance = distance / np.maximum(1, 4 * np.sqrt(gradient.covariance.diagonal()))
+        squares, modes = squares + pulling @ distance**2, modes + pulling.sum()
         state = state.with_field(index, **vars(own))
     state = replace(state, probes=rescaled_probes(curvature, state, earlier))
     return state, float(np.sqrt(squares / max(modes, 1.0)))
@@ -69,20 +70,22 @@ def _refuse_runaway(spectrum: SpectrumModel, log_power: Array) -> None:
         )
 
 
-def with_lagging_terms(
-    energy: FreeEnergy, curvature: Curvature, here: Location, variance: Array, state: State
-) -> State:
+def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> State:
     """For a log-normal sky. `variance` is D̂ at temperature 1."""
     settings, fields = curvature.model.settings, curvature.fields
     targets = {"half_variance": forces.half_variance(fields, variance)}
     if settings.epsilon:
         targets["variance"] = settings.temperature * variance
         state = state if len(state.variance) else replace(state, variance=targets["variance"])
-    if settings.corrections:
-        extra = surcharge.surcharge(energy.likelihood.unseen_share(here.sky), state.flux_error)
-        targets["occam"] = forces.occam_term(fields, state.measured_modes)
-        targets["occam"] += extra * state.measured_modes / here.fields.diffuse.sum()
-    damping = 1.0 if state.annealing else DAMPING
+    targets["occam"] = (
+        forces.occam_term(fields, state.measured_modes) if settings.corrections else state.occam
+    )
+    # They lag the field and would swing. Damped while annealing, they would freeze a false pedestal in.
+    damping = 1.0
+    if not state.annealing:
+        residual = ((targets["occam"] - state.occam) * fields.block.diffuse).astype(np.float32)
+        damping = min(relaxation(state.occam_relaxation, residual, state.occam_residual), 1)
+        state = replace(state, occam_residual=residual, occam_relaxation=damping)
     moved: dict[str, Any] = {
         name: getattr(state, name) + damping * (target - getattr(state, name))
         for name, target in targets.items()

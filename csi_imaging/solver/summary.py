@@ -7,19 +7,20 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.forces import spectrum_gradient
-from csi_imaging.free.free_energy import free_energy_in
+from csi_imaging.free.free_energy import Location, free_energy_in
 from csi_imaging.free.posterior import FieldPosterior, Posterior, Spectrum
-from csi_imaging.free.sampling import draw_residuals, spectral_draws
+from csi_imaging.free.sampling import SlowDirections, draw_residuals, spectral_draws
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import FieldState, State
+from csi_imaging.free.total_flux import TotalFlux
 from csi_imaging.free.unknowns import sources_of
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.hyperprior import VARIANCE_CAP
 from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.model import Model, Stream
 from csi_imaging.model.point_block import POINTS
-from csi_imaging.model.sky import named
 from csi_imaging.solver.point_sources import catalogue_of, with_point_sources
+from csi_imaging.solver.reported import ReportedSky
 from csi_imaging.spaces.space import Space
 
 POOLING = 3.0  # pixels over which up to 16 samples correct the ladder's variance
@@ -33,22 +34,15 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     means = here.fields.coefficients.copy()
     means[0] -= state.half_variance
     spectra = [_spectrum(curvature, i, each, means[i]) for i, each in enumerate(state.fields)]
-    points = sources_of(model, state)[1]
+    sky = ReportedSky(here.fields, sources_of(model, state)[1])
     modes = likelihood.error_modes(Fit(here.sky, state.weight_scale, state.modes, curvature.sky_covariance))
-    residuals, steps, converged = _samples(curvature, means, spectra, state, modes)
-
+    residuals, steps, converged = _samples(curvature, sky, means, spectra, state, modes)
+    sky.convert(residuals, steps)
+    # The last one is no sample, but how the sky follows its total.
+    with_total, residuals, steps = sky.slope * residuals[0, -1], residuals[:, :-1], steps[:-1]
+    diffuse, points = sky.diffuse, sky.points
     predicted = [curvature.fields.local(i).variance for i in range(len(spectra))]
-    diffuse = here.fields.diffuse
-    if (reported := _reported(model, here.fields.values)) is not None:
-        logarithm, slopes = reported
-        diffuse = diffuse * np.exp(logarithm)
-        slopes = slopes * diffuse / model.brightness.slope(diffuse)
-        gain = 1 if model.brightness.positive else np.exp(logarithm)
-        residuals[0] = gain * residuals[0] + np.einsum("f...,fs...->s...", slopes, residuals[1:])
-        predicted[0] = gain**2 * predicted[0] + np.sum(slopes**2 * predicted[1:], axis=0)
-    if (reported := _reported(model, points.values)) is not None:
-        points = replace(points, flux=points.flux * np.exp(reported[0]))
-        steps[..., 0] += np.einsum("fn,snf->sn", reported[1], steps[..., 1 + model.space.dimensions :])
+    predicted[0] = np.sum(sky.levers**2 * predicted, axis=0)
 
     # All that is drawn is at temperature 1.
     variances = [
@@ -86,51 +80,71 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         weight_scale=state.weight_scale,
         converged=state.converged and converged,
         history=state.history,
+        space=model.space,
+        resolution=float(np.sqrt(np.divide(*curvature.fields.point_diagonal[:2]))),
+        prior_held=_prior_held(likelihood, here, diffuse, with_total),
     )
     if model.search is not None and len(points):
         posterior = with_point_sources(posterior, model.search.shape.pictured(), points, steps)
-    if further:
-        posterior = replace(posterior, significance=_significance(curvature, posterior))
     return posterior
 
 
-def _significance(curvature: Curvature, posterior: Posterior) -> Array:
-    space, diagonal = curvature.model.space, curvature.fields.point_diagonal
-
-    def resolved(image: Array) -> Array:
-        return space.crop(space.blur(space.embed(image), float(np.sqrt(diagonal[0] / diagonal[1]))))
-
-    variance = np.mean([resolved(each.astype(float)) ** 2 for each in posterior.deviations], axis=0)
-    return np.divide(resolved(posterior.mean), np.sqrt(variance), np.zeros(space.shape), where=variance > 0)
+def _prior_held(likelihood: Likelihood, here: Location, diffuse: Array, with_total: Array) -> Array | None:
+    """The flux that no datum sees, spread as the sky would gain or lose it."""
+    share = likelihood.unseen_share(here.sky) if here.fields.model.brightness.positive else 0.0
+    if not (share and with_total.sum() > 0):
+        return None
+    of_diffuse = share * here.sky.sum() / here.fields.added_to(None).sum()  # The point sources are seen.
+    return min(of_diffuse, 1) * diffuse.sum() * with_total / with_total.sum()
 
 
 def _samples(
-    curvature: Curvature, means: Array, spectra: list[Spectrum], state: State, error_modes: list[Array]
+    curvature: Curvature,
+    sky: ReportedSky,
+    means: Array,
+    spectra: list[Spectrum],
+    state: State,
+    error_modes: list[Array],
 ) -> tuple[Array, Array, bool]:
-    """Residuals (fields, samples, pixels...), the sources' (samples, sources, parameters), and success."""
+    """Residuals (fields, samples, pixels...), the sources' (samples, sources, parameters), and success.
+
+    Behind the samples comes `TotalFlux.change`, along which they are scaled to have the total's exact error.
+    """
     model, count = curvature.model, curvature.model.settings.samples
-    rng, uncertain = model.generator(Stream.SPECTRUM), SCHEMES[model.settings.scheme].uncertain_spectrum
-    shifts = [
-        spectral_draws(rng, count, spectrum.covariance, state.fields[i].measured.sum())
-        if uncertain and model.is_learned(i)
-        else None
-        for i, spectrum in enumerate(spectra)
-    ]
-    residuals, converged = np.empty((len(means), count, *model.space.shape), np.float32), True
-    steps = np.zeros((count, len(state.point_flux), model.space.dimensions + len(means)))
-    for i, solution in enumerate(draw_residuals(curvature, means, shifts, state.modes, error_modes)):
-        blocks = curvature.layout.split(solution.vector)
+    uncertain = SCHEMES[model.settings.scheme].uncertain_spectrum
+
+    def shifts(draws: int) -> list[Array | None]:
+        rng = model.generator(Stream.SPECTRUM)
+        return [
+            spectral_draws(rng, draws, spectrum.covariance, state.fields[i].measured.sum())
+            if uncertain and model.is_learned(i)
+            else None
+            for i, spectrum in enumerate(spectra)
+        ]
+
+    total = TotalFlux(curvature, sky.total_gradient(curvature), slow := SlowDirections(curvature))
+    slow.add_trades()
+    residuals = np.empty((len(means), count + 1, *model.space.shape), np.float32)
+    steps = np.zeros((count + 1, len(state.point_flux), model.space.dimensions + len(means)))
+
+    def keep(i: int, vector: Array) -> None:
+        blocks = curvature.layout.split(vector)
         residuals[:, i] = [model.pixels(row) for row in blocks[FIELDS].astype(np.float32)]
         steps[i] = blocks.get(POINTS, 0)
-        converged &= solution.converged
+
+    totals, converged = np.empty(count), True
+    for i, solution in enumerate(
+        draw_residuals(curvature, means, shifts(count), state.modes, error_modes, slow.known)
+    ):
+        keep(i, solution.vector)
+        totals[i], converged = total.gradient @ solution.vector, converged and solution.converged
+    drawn = float(np.sqrt(np.mean(totals**2))) or 1.0
+    keep(count, drawn * total.change)
+    exact = np.hypot(np.sqrt(total.variance(means, shifts(20 * count), error_modes)), total.doubt())
+    for i, share in enumerate((exact / drawn - 1) * totals / drawn):
+        residuals[:, i] += float(share) * residuals[:, count]
+        steps[i] += share * steps[count]
     return residuals, steps, converged
-
-
-def _reported(model: Model, values: Array) -> tuple[Array, Array] | None:
-    """ln(reported sky / brightness), and a row of its derivatives for each further field."""
-    if model.sky is None or not values.size or (pair := model.sky.reported(named(model.sky, values))) is None:
-        return None
-    return pair[0], np.array([np.broadcast_to(pair[1][f.name], values.shape[1:]) for f in model.further])
 
 
 def _pooled_variance(space: Space, residuals: Array, predicted: Array, lognormal: bool) -> Array:

@@ -43,6 +43,8 @@ class Measurement:
     warnings: tuple[str, ...]
     background: float | None = None
     """What was subtracted: the flux of the background regions, scaled to this area."""
+    prior_flux: float = 0.0
+    """The part of the flux that lies on scales which no datum sees, so that the prior holds it."""
     alpha: float | None = None
     alpha_std: float | None = None
     """The spectral index of the flux, if one was fitted and the flux is detected."""
@@ -96,13 +98,14 @@ def measure(
             means = np.array([plane.blanked(plane.model) for plane in planes])
             limits = np.array([plane.upper_limit for plane in planes])
             deviations = np.stack([plane.posterior.deviations for plane in planes], axis=1)
+            held = np.array([plane.prior_held for plane in planes])
             fitted = source.posterior.fields.get(ALPHA) if len(planes) == 1 else None
             index = None if fitted is None else (fitted.mean, fitted.deviations)
         else:
             source = StoredResult(result)
             means, limits = source.model.planes, source.image("limit").planes > 0
             deviations, converged = source.deviations, source.converged
-            index = source.field(ALPHA)
+            index, held = source.field(ALPHA), source.prior_held
         if source.geometry is None:
             raise InputError("This result has no sky coordinates", "Sum its pixels in its samples instead")
         observed = np.isfinite(means).any(axis=0)
@@ -137,6 +140,7 @@ def measure(
         plane_flux_std=tuple(errors.tolist()),
         warnings=tuple(journal.warnings),
         background=background,
+        prior_flux=float(np.mean(held[filled][:, used] @ weights)),
         alpha=alpha,
         alpha_std=alpha_std,
     )

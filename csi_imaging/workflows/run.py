@@ -36,6 +36,7 @@ from csi_imaging.products.result import ImageSet, Result
 from csi_imaging.settings import PER_BAND, PerBand, Settings, threads_of
 from csi_imaging.solver.iteration import Watch
 from csi_imaging.solver.loop import solve
+from csi_imaging.solver.resolution import at_resolution
 from csi_imaging.spaces.space import PointShape, Space
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
 from csi_imaging.workflows.spectral_index import index_images
@@ -311,13 +312,18 @@ class Run:
         images: Mapping[str, Image] | None = None,
         plots: Sequence[Plot] = (),
         details: Mapping[str, Any] | None = None,
+        resolved: tuple[Array, Array] | None = None,
     ) -> Result:
+        """`resolved` is the sky and its error under a beam, if the instrument has one of its own."""
+        sky, std = resolved or at_resolution(posterior)
+        significance = np.divide(sky, std, np.zeros(sky.shape), where=std > 0)
+        own = {"significance": Image(significance, "", "sky over its error, at the instrument's resolution")}
         return Result(
             posterior=posterior,
             geometry=geometry,
             unit=unit,
             labels=labels or Labels(),
-            images={**(images or {}), **index_images(posterior)},
+            images={**(images or {}), **own, **index_images(posterior, significance)},
             plots=tuple(plots),
             record=self._record(details, asdict(self.settings)),
         )

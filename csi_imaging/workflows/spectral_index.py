@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Image
 from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior
@@ -21,13 +22,13 @@ def index_mode(value: Any) -> str:
     return value or "auto"
 
 
-def index_images(posterior: Posterior) -> dict[str, Image]:
+def index_images(posterior: Posterior, significance: Array) -> dict[str, Image]:
     """Blank where the data do not measure them. None if no index was fitted."""
     images = {}
     for name, title in _TITLES.items():
-        if name in posterior.fields and posterior.significance is not None:
+        if name in posterior.fields:
             field = posterior.fields[name]
-            measured = (abs(posterior.significance) > _DETECTED) & (field.std < _USELESS)
+            measured = (abs(significance) > _DETECTED) & (field.std < _USELESS)
             mean, std = (np.where(measured, pixels, np.nan) for pixels in (field.mean, field.std))
             images[name] = Image(mean, "", title)
             images[f"{name}-std"] = Image(std, "", f"standard deviation of the {title}", on_show=False)

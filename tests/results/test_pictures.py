@@ -60,7 +60,7 @@ def test_the_report_works_offline_in_a_browser_and_keeps_names_as_text(tmp_path)
         (tmp_path / "read.html").as_uri(),
     ]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
-    assert '<body data-seen="Sky,Signal to noise,Sky,Signal to noise">' in dom
+    assert '<body data-seen="Sky,Significance,Sky,Significance">' in dom
     assert "<h1>&lt;/title&gt;&lt;/svg&gt;&lt;script&gt;" in dom and "射电" in dom
     assert "NOT converged" in dom and "7.00 ± 0.50" in dom
 

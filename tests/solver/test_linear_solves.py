@@ -124,7 +124,7 @@ def test_a_bright_sky_behind_a_hole_is_solved_right_and_in_few_steps(monkeypatch
     model, metric = model_of(space, likelihood), likelihood.curvature
     sky = np.exp(drawn(space.shape, lambda k: 30 * (1 + (16 * k) ** 2) ** -1.8, rng))
     curvature = curvature_at(model, likelihood, sky, weight_scale=0.1)
-    source = curvature.total_gradient()
+    source = curvature.pull_back(np.ones(space.shape))
     matrix = matrix_of(curvature.apply, len(source))
     exact, solution = np.linalg.solve(matrix, source), curvature.solve(source, relative=1e-3, limit=300)
     error = solution.vector - exact

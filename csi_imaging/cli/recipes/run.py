@@ -50,6 +50,8 @@ def _key(target: Target, context: click.Context) -> str:
 
     idle = ("output", "overwrite", "quiet", "plots", "resume", "threads", "scheduler")
     parameters = {name: value for name, value in sorted(context.params.items()) if name not in idle}
+    if target.command_name.startswith("simulate") and parameters.get("index") is None:
+        parameters.pop("index", None)  # New to it, though the digest knows the name from `photons`.
     compared = [path_of(context.params["name"], SUMMARY)] if "name" in context.params else []
     return digest(target.command_name, f"-o {context.params.get('output')}", parameters, compared)
 

@@ -92,10 +92,20 @@ class BeamImage:
             "psf": self._image(self.psf / self.weights.sum(), "Point-spread function"),
         }
 
-    def as_residual(self, model: Array, beam: Beam) -> dict[str, Image]:
-        residual, attenuation = self.pixels, np.sqrt(self._sensitivity / self.whole_weight)
-        restored = restore(model * attenuation, beam, self.array.grid.scale) + residual
+    @cached_property
+    def _attenuation(self) -> Array:
+        return np.sqrt(self._sensitivity / self.whole_weight)
+
+    def restored(self, sky: Array, beam: Beam) -> Array:
+        """As this image would show it under that beam."""
+        return restore(sky * self._attenuation, beam, self.array.grid.scale)
+
+    def as_residual(self, model: Array, beam: Beam, std: Array) -> dict[str, Image]:
+        """`std` is that of the `restored` sky."""
+        residual, attenuation = self.pixels, self._attenuation
+        restored = self.restored(model, beam) + residual
         return {
+            "image-std": Image(std, "Jy/beam", "Error of the restored sky", beam_card(False), on_show=False),
             "residual": self._image(residual, "Residual"),
             "image": self._image(restored, "Restored image"),
             "beam": Image(attenuation, "", "Primary beam", beam_card(False), on_show=self.array.has_beam),

@@ -24,6 +24,7 @@ from csi_imaging.journal import note
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.model.planes import first_part
 from csi_imaging.products.result import Cube, ImageSet, Result
+from csi_imaging.solver.resolution import at_resolution
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
 from csi_imaging.workflows.radio import checks
@@ -197,7 +198,8 @@ class _Plan:
 
     def _attempt(self, guess: Spectrum | None, run: Run, spectral: SpectralSky) -> Result:
         array, band = spectral.array_with_nodes(run), spectral.band
-        gridded = run.cached(f"gridded-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
+        # Release 0.3.0 read some files otherwise, so what it cached under "gridded" is made anew.
+        gridded = run.cached(f"images-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
         dirty = BeamImage.beside(stated, self.weighting)
@@ -215,6 +217,7 @@ class _Plan:
             stated = stated.anchored_at(model) if fitted.reweightings else fitted
         residual = BeamImage.beside(fitted, self.weighting, model)
         beam = self.beam or residual.fitted_beam()
+        resolved = at_resolution(posterior, partial(residual.restored, beam=beam))
         samples, predicted = checks.excerpt_with_model(fitted, model)
         checks.check_outside(array, samples, predicted)
         spectral.check(fitted, posterior)
@@ -229,10 +232,11 @@ class _Plan:
             unit=JY_PER_PIXEL,
             labels=labels_of(array, band, beam, beam_card(array.has_beam)),
             images=dirty.as_dirty()
-            | residual.as_residual(spectral.at(posterior, band.frequency), beam)
+            | residual.as_residual(spectral.at(posterior, band.frequency), beam, resolved[1])
             | spectral.models_to_predict(posterior),
             plots=checks.plots_of(samples, predicted),
             details=details,
+            resolved=resolved,
         )
         return calibration.added_to(result) if calibration else result
 

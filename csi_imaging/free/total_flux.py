@@ -1,0 +1,54 @@
+"""The total flux's error, from a solve for the sum itself: it has none of the samples' noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.sampling import SlowDirections
+from csi_imaging.model.field_block import FIELDS
+
+# Flux that no datum sees rests where the Occam term balances the prior's pull. Both are first-order, and
+# hold for a log-normal sky only. So their balance is trusted to this share of the Occam term.
+OCCAM_DOUBT = 0.1
+
+
+class TotalFlux:
+    """For the sum a†x, z = D a is how the unknowns follow it, and a†z is its variance."""
+
+    def __init__(self, curvature: Curvature, gradient: Array, slow: SlowDirections) -> None:
+        self.curvature, self.gradient = curvature, gradient
+        self.response = slow.solve(gradient)
+        self.change = self.response / max(float(gradient @ self.response), np.finfo(float).tiny)
+        """Of the unknowns, with a unit of the sum."""
+
+    def variance(self, means: Array, shifts: Sequence[Array | None], error_modes: Sequence[Array]) -> float:
+        """What very many samples would give. The arguments are those of `draw_residuals`."""
+        curvature, bands, fields = self.curvature, self.curvature.model.bands, self.curvature.fields
+        seen = curvature.weighted_change(self.response)
+        variance = np.vdot(seen, curvature.metric.apply(seen)) + sum(
+            np.vdot(seen, m) ** 2 for m in error_modes
+        )
+        blocks = curvature.layout.split(self.response)
+        variance += sum(
+            np.sum(blocks[n] ** 2 * block.prior_precision) for n, block in curvature.blocks.items()
+        )
+        for row, precision, mean, drawn in zip(
+            blocks[FIELDS], fields.prior_precision, means, shifts, strict=True
+        ):
+            if drawn is not None:
+                by_ring = drawn @ bands.hats.T
+                variance += np.expm1(by_ring).mean(axis=0) @ bands.ring_sums(row**2 * precision)
+                variance += np.mean((by_ring @ bands.ring_sums(row * precision * mean)) ** 2)
+        return float(variance)
+
+    def doubt(self) -> float:
+        """How far it would move if the Occam term were off by as much as it may be."""
+        block = self.curvature.fields.block
+        force = (
+            np.vdot(block.prior.occam, block.diffuse) / np.abs(block.diffuse).sum()
+            if block.prior.occam.any()
+            else 0
+        )
+        return float(OCCAM_DOUBT * force * (self.gradient @ self.response))
