@@ -20,6 +20,19 @@ class Journal:
 
 
 _open_journals: ContextVar[tuple[Journal, ...]] = ContextVar("journals", default=())
+_is_held: ContextVar[bool] = ContextVar("held", default=False)
+
+
+@contextmanager
+def held_back() -> Iterator[Journal]:
+    """For a step that is done twice: its remarks are not made, but kept for `repeat`."""
+    journal = Journal()
+    journals, held = _open_journals.set((journal,)), _is_held.set(True)
+    try:
+        yield journal
+    finally:
+        _open_journals.reset(journals)
+        _is_held.reset(held)
 
 
 @contextmanager
@@ -35,7 +48,8 @@ def recording() -> Iterator[Journal]:
 
 def note(text: str) -> None:
     """Say what was read, dropped or chosen."""
-    logger.info("%s", text)
+    if not _is_held.get():
+        logger.info("%s", text)
     for journal in _open_journals.get():
         journal.notes.append(text)
 
@@ -43,7 +57,7 @@ def note(text: str) -> None:
 def warn(text: str) -> None:
     """Say, in plain words, why the result may not be what the user expects. A run says it once."""
     journals = _open_journals.get()
-    if not any(text in journal.warnings for journal in journals):
+    if not _is_held.get() and not any(text in journal.warnings for journal in journals):
         logger.warning("%s", text)
     for journal in journals:
         if text not in journal.warnings:

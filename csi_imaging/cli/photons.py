@@ -23,7 +23,13 @@ from csi_imaging.cli.options import reconstruction_options
 @click.option("--energy", metavar="LOW:HIGH", help="Such as 10GeV:500GeV or 1TeV:.")
 @click.option("--pi", metavar="LOW:HIGH", help="PI channels, both ends included.")
 @click.option("--time", metavar="START~END", help="UTC dates, or the file's own seconds such as 2.4e8s~3e8s.")
-@click.option("--index", type=float, help="Responses are averaged for dN/dE ~ E^-INDEX.  [default: 2]")
+@click.option("--index", type=float, help="Unless one is fitted, dN/dE ~ E^-INDEX.  [default: 2]")
+@click.option(
+    "--spectral-index", metavar="auto|on|off", help="Fit a spectral index.  [default: auto, if needed]"
+)
+@click.option(
+    "--reference-energy", metavar="ENERGY", help="At which dN/dE is quoted.  [default: the counts' mean]"
+)
 @click.option(
     "--max-offset", metavar="ANGLE", help="From a GADF run's pointing.  [default: 0.8 of its table]"
 )

@@ -80,6 +80,16 @@ def _interpolated(values: Array, source: FlatGeometry | HealpixGeometry, places:
     return np.where(np.isfinite(own) & (own != 0), total / np.maximum(weight, 1e-12), own)
 
 
+def cells_of(pixels: Array, side: int, grid: MapGrid) -> Array:
+    """For flat indices, the number of the square of this side that each lies in."""
+    if isinstance(grid, HealpixGeometry):
+        x, y, face = grid.pixels.pix2xyf(pixels).T
+        longest = grid.nside
+    else:
+        (y, x), face, longest = np.unravel_index(pixels, grid.shape), 0, max(grid.shape)
+    return np.unique((face * longest + y // side) * longest + x // side, return_inverse=True)[1]
+
+
 def rebinned(counts: Array, source: MapGrid, target: MapGrid, name: str) -> Array:
     """Whole counts on other pixels, NaN in those that the source does not fill.
 

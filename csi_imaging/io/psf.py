@@ -14,9 +14,8 @@ from csi_imaging.data.psf import HarmonicPsf, ImagePsf, PsfTable
 from csi_imaging.errors import InputError
 from csi_imaging.io.fits_input import is_fits, open_fits
 from csi_imaging.io.headers import column, column_names, find_column, tables
-from csi_imaging.io.sky_maps import energy_axis, map_hdus, map_in
+from csi_imaging.io.sky_maps import energy_axis, map_hdus, map_in, values_at
 from csi_imaging.io.text.encoding import read_text
-from csi_imaging.io.wcs_cards import celestial_wcs
 from csi_imaging.units import unit_of
 
 _KINDS = "Give a FWHM, an image of a point source, a gtpsf table, a gammapy PSF map, or B_ℓ"
@@ -63,22 +62,12 @@ def _gtpsf(profiles: Any, angles: Any) -> PsfTable:
 
 def _psf_map(hdus: fits.HDUList, image: Any, place: SkyCoord | None) -> PsfTable:
     """gammapy's [energy, angle, y, x], whose table of bands has a row for each energy and angle."""
-    _, radii, *shape = image.shape
-    bands, wcs, pixel = (
-        hdus[image.header["BANDSHDU"]],
-        celestial_wcs(image.header, hdus),
-        np.array(shape) // 2,
-    )
-    if wcs and place is not None:
-        pixel = (
-            np.rint(np.nan_to_num(wcs.world_to_pixel(place)[::-1])).clip(0, np.array(shape) - 1).astype(int)
-        )
+    radii, bands = image.shape[1], hdus[image.header["BANDSHDU"]]
     energies = energy_axis(hdus, image)
     if energies is None:
         raise ValueError("the PSF map has no energies")
     angles = column(bands, "THETA" if find_column(bands, "RAD") is None else "RAD", "rad", "deg")[:radii]
-    density = np.array(image.data[:, :, pixel[0], pixel[1]], float)
-    return PsfTable(energies.nodes[::radii], angles, np.nan_to_num(density).clip(0))
+    return PsfTable(energies.nodes[::radii], angles, values_at(hdus, image, place).clip(0))
 
 
 def _image(path: Path, hdus: fits.HDUList) -> ImagePsf:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 from csi_imaging.arrays import Array
@@ -112,6 +113,15 @@ def not_a_map(path: Path, hdus: fits.HDUList) -> InputError:
         f"{path} holds no events, image or HEALPix map" + (f", only the tables {names}" if names else ""),
         "Give a file that holds one of those",
     )
+
+
+def values_at(hdus: fits.HDUList, image: Any, place: SkyCoord | None) -> Array:
+    """The further axes of a cube, in its pixel that is nearest to `place`, or else in its middle."""
+    wcs, shape = celestial_wcs(image.header, hdus), np.array(image.shape[-2:])
+    y, x = shape // 2
+    if wcs and place is not None:
+        y, x = np.rint(np.nan_to_num(wcs.world_to_pixel(place)[::-1])).clip(0, shape - 1).astype(int)
+    return np.nan_to_num(np.array(image.data[..., y, x], float))
 
 
 def energy_axis(hdus: fits.HDUList, hdu: Any) -> EnergyAxis | None:

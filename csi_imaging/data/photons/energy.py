@@ -1,6 +1,7 @@
 """Photon energies, in keV, and averages over a band of them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,37 @@ class EnergyAxis:
         return float(self.low[0]), float(self.high[-1])
 
 
+class PhotonSpectrum(NamedTuple):
+    """Photons in fine steps of true energy."""
+
+    energies: Array
+    photons: Array
+
+    def node_weights(self, nodes: Array) -> Array:
+        """The photons' sum of a function is these weights times its values at the nodes.
+
+        The function is linear in ln E between the nodes, and level beyond them.
+        """
+        return self.photons @ hats(np.log(self.energies), np.log(nodes))
+
+
+@dataclass(frozen=True, eq=False)
+class EnergyDispersion:
+    """`below` [bin of true energy, edge] is the chance that a photon is measured below each edge."""
+
+    true: EnergyAxis
+    edges: Array
+    below: Array
+    is_relative: bool
+    """The edges are ratios of measured to true energy."""
+
+    def chance(self, energies: Array, low: float, high: float) -> Array:
+        """For a photon of each true energy, to be measured between these two."""
+        rows = self.below[np.searchsorted(self.true.high[:-1], energies)]
+        scale = energies if self.is_relative else np.ones(len(energies))
+        return np.sum(rows * (hats(high / scale, self.edges) - hats(low / scale, self.edges)), axis=-1)
+
+
 @dataclass(frozen=True)
 class EnergyBand:
     """A finite range of energies, and the spectrum dN/dE ∝ E^-index that is assumed in it."""
@@ -59,13 +91,28 @@ class EnergyBand:
 
         return (primitive(high) - primitive(low)) / primitive(self.high)
 
-    def node_weights(self, nodes: Array) -> Array:
-        """The band's mean of a function is these weights times its values at the nodes.
+    def measured(self, low: float, high: float, dispersion: EnergyDispersion | None = None) -> PhotonSpectrum:
+        """Those that are measured between two energies, for one photon in the band."""
+        edges = np.geomspace(*(dispersion.true.limits if dispersion else (low, high)), _STEPS + 1)
+        edges = np.union1d(edges, dispersion.true.low) if dispersion else edges
+        energies = np.sqrt(edges[:-1] * edges[1:])
+        chance = dispersion.chance(energies, low, high) if dispersion else 1.0
+        return PhotonSpectrum(energies, chance * self.photons(edges[:-1], edges[1:]))
 
-        The function is linear in ln E between the nodes, and level beyond them.
-        """
-        edges = np.geomspace(self.low, self.high, _STEPS + 1)
-        return self.photons(edges[:-1], edges[1:]) @ hats(np.log(edges[:-1] * edges[1:]) / 2, np.log(nodes))
+    def node_weights(self, nodes: Array) -> Array:
+        """For the band's mean of a function."""
+        return self.measured(self.low, self.high).node_weights(nodes)
+
+    def mean_energy(self, alpha: Array) -> Array:
+        """Of the band's photons, if dN/dE ∝ E^α."""
+        return self.low * np.exp(self.log_integral(alpha + 1) - self.log_integral(alpha))
+
+    def log_integral(self, alpha: Array) -> Array:
+        """ln of the integral of x^α dx over the band, where x = E / `low`."""
+        span = np.log(self.high / self.low)
+        rise = (np.asarray(alpha, float) + 1) * span
+        size = np.maximum(abs(rise), 1e-9)
+        return np.maximum(rise, 0) + np.log(-np.expm1(-size) / size * span)
 
     def bin_shares(self, axis: EnergyAxis) -> Array:
         """The share of each bin's photons that lies in the band."""

@@ -13,6 +13,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import HealpixGeometry, MapGrid
 from csi_imaging.instruments.blur import Blur
+from csi_imaging.instruments.regrid import cells_of
 
 IMPOSSIBLE = 30.0
 """No area is empty by chance where this many counts are expected in it."""
@@ -101,7 +102,7 @@ def _judged(
     for width in (max(radius / 2, 1.0), radius):
         along = (depth >= 0) & (depth < 2 * width)
         border = pixels[along]
-        rim = _rim(counts.flat[border], depth[along] >= width, _cells(border, math.ceil(4 * radius), grid))
+        rim = _rim(counts.flat[border], depth[along] >= width, cells_of(border, math.ceil(4 * radius), grid))
         if (
             rim
             and rim.density * area >= IMPOSSIBLE
@@ -170,21 +171,11 @@ def _is_filled(rows: Array, gap: int) -> bool:
     return all(rows[:n].sum() >= SHARP * rows[n : 2 * n].sum() > 0 for n in (depth, math.ceil(depth / 2)))
 
 
-def _cells(pixels: Array, side: int, grid: MapGrid) -> Array:
-    """For flat indices, the number of the square of this side that each lies in."""
-    if isinstance(grid, HealpixGeometry):
-        x, y, face = grid.pixels.pix2xyf(pixels).T
-        longest = grid.nside
-    else:
-        (y, x), face, longest = np.unravel_index(pixels, grid.shape), 0, max(grid.shape)
-    return np.unique((face * longest + y // side) * longest + x // side, return_inverse=True)[1]
-
-
 def _faint_density(counts: Array, grid: MapGrid) -> float:
     """Counts a pixel, in the lower quartile of the cells that hold any."""
     filled, side = np.flatnonzero(counts), 1
     while True:
-        faint = np.quantile(np.bincount(_cells(filled, side, grid), counts.flat[filled]), 0.25)
+        faint = np.quantile(np.bincount(cells_of(filled, side, grid), counts.flat[filled]), 0.25)
         if faint >= CELL_COUNTS or side**2 >= counts.size:
             return float(faint / side**2)
         side = math.ceil(1.3 * side)

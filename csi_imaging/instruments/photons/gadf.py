@@ -9,7 +9,7 @@ from astropy import units as u
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import directions
-from csi_imaging.data.photons.energy import EnergyBand, hats
+from csi_imaging.data.photons.energy import EnergyBand, PhotonSpectrum, hats
 from csi_imaging.data.photons.gadf import BackgroundModel, OffsetTable, RunResponses
 from csi_imaging.data.psf import RadialPsf
 
@@ -39,14 +39,17 @@ class RunModel:
         nodes = self.responses.area.offsets
         return np.nan_to_num(np.interp(self.offsets(places), nodes, self._detected.sum(axis=1), right=0))
 
+    def spectrum(self, offset: float) -> PhotonSpectrum:
+        """Of the accepted events at this offset."""
+        near = hats(np.array([offset]), self.responses.area.offsets)[0]
+        return PhotonSpectrum(self._energies[1], near @ self._detected)
+
     def psf(self, offset: float) -> RadialPsf | None:
         """Of the accepted events at this offset."""
         if (table := self.responses.psf) is None:
             return None
-        at = np.array([offset])
-        weights = (hats(at, self.responses.area.offsets) @ self._detected)[0]
-        by_energy = np.tensordot(hats(at, table.offsets)[0], table.values, 1)
-        density = weights @ hats(np.log(self._energies[1]), np.log(table.energies.nodes)) @ by_energy
+        by_energy = np.tensordot(hats(np.array([offset]), table.offsets)[0], table.values, 1)
+        density = self.spectrum(offset).node_weights(table.energies.nodes) @ by_energy
         return RadialPsf(table.third, density) if density.any() else None
 
     def background(self, places: Array) -> Array | None:

@@ -46,6 +46,14 @@ class CountsObservation:
     def used(self) -> Array:
         return (self.exposure * self.efficiency > 0) & (True if self.mask is None else self.mask)
 
+    @property
+    def background_total(self) -> float:
+        return float(np.sum(self.background * self.used))
+
+    def source_counts(self, sky: Array) -> Array:
+        """Zero in the pixels that are not used."""
+        return self.psf.apply(self.exposure * sky) * self.efficiency * self.used
+
 
 class Expected(NamedTuple):
     counts: Array

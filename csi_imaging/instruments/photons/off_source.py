@@ -26,32 +26,34 @@ MARGIN = np.radians(0.3)
 ROUNDS = 4
 
 
-def anchored(
-    runs: Sequence[CountsObservation], grid: MapGrid
-) -> tuple[list[CountsObservation], list[float], float]:
-    """The runs with their backgrounds scaled, the scales, and the share of the field that is empty.
-
-    Each scale stays free within the error that its off-source counts leave it.
-    """
+def empty_field(runs: Sequence[CountsObservation], grid: MapGrid) -> Array:
+    """The observed pixels that show no emission."""
     counts = np.sum([run.counts * run.used for run in runs], axis=0)
     seen = np.any([run.used for run in runs], axis=0)
-    empty = seen
+    empty = np.asarray(seen)
     for _ in range(ROUNDS):
-        expected = np.sum([_scale(run, empty)[0] * run.background * run.used for run in runs], axis=0)
+        expected = np.sum([_scale([run], empty)[0] * run.background * run.used for run in runs], axis=0)
         empty = seen & ~_emission(counts, expected, seen, grid)
-    fits = [_scale(run, empty) for run in runs]
-    scaled = [
-        replace(run, background=scale * run.background, background_counts=held)
-        for run, (scale, held) in zip(runs, fits, strict=True)
-    ]
-    return scaled, [scale for scale, _ in fits], float(empty.sum() / seen.sum())
+    return empty
 
 
-def _scale(run: CountsObservation, empty: Array) -> tuple[float, float]:
+def anchored(run: CountsObservation, empty: Array) -> tuple[CountsObservation, float]:
+    """With its background scaled, and the scale. It stays free within the off-source counts' error."""
+    scale, held = _scale([run], empty)
+    return replace(run, background=scale * run.background, background_counts=held), scale
+
+
+def anchored_together(runs: Sequence[CountsObservation], empty: Array) -> list[CountsObservation]:
+    """For runs with too few counts to show the error that their background models share."""
+    common, _ = _scale(runs, empty)
+    return [anchored(replace(run, background=common * run.background), empty)[0] for run in runs]
+
+
+def _scale(runs: Sequence[CountsObservation], empty: Array) -> tuple[float, float]:
     """The scale, and the counts that it rests on."""
-    off = run.used & empty
-    counts = float(run.counts[off].sum()) + LOOSELY_HELD
-    return counts / (float(np.sum(run.background * off)) + LOOSELY_HELD), counts
+    counts = sum(float(run.counts[run.used & empty].sum()) for run in runs) + LOOSELY_HELD
+    modelled = sum(float(np.sum(run.background * (run.used & empty))) for run in runs)
+    return counts / (modelled + LOOSELY_HELD), counts
 
 
 def _emission(counts: Array, expected: Array, seen: Array, grid: MapGrid) -> Array:

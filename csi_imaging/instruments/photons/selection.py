@@ -91,22 +91,31 @@ def binned(
     selection: Selection,
     grid: FlatGeometry | HealpixGeometry,
     workers: Workers = ONE_THREAD,
+    splits: tuple[float, ...] = (),
 ) -> Binned:
+    """With `splits`, the energies between one band and the next, the counts have a first axis of bands."""
     total = Binned(np.zeros(grid.shape), Counter())
-    for part in _passes(source, partial(_binned, selection, grid), workers):
+    for part in _passes(source, partial(_binned, selection, grid, splits), workers):
         total = Binned(total.counts + part.counts, total.dropped + part.dropped)
     return total
 
 
-def _binned(selection: Selection, grid: FlatGeometry | HealpixGeometry, chunks: Chunks) -> Binned:
-    counts, dropped = np.zeros(math.prod(grid.shape)), Counter[str]()
+def _binned(
+    selection: Selection, grid: FlatGeometry | HealpixGeometry, splits: tuple[float, ...], chunks: Chunks
+) -> Binned:
+    size, bands = math.prod(grid.shape), len(splits) + 1
+    counts, dropped = np.zeros(bands * size), Counter[str]()
     galactic = grid.frame is not None and grid.frame.name == "galactic"
     for events, kept in _selected(chunks, selection, dropped):
         places = events.galactic if galactic and events.galactic is not None else events.places
         pixels = grid.locate(places[kept]) if kept.any() else np.empty(0, int)
         dropped["off the grid"] += int(np.sum(pixels < 0))
-        counts += np.bincount(pixels[pixels >= 0], minlength=len(counts))
-    return Binned(counts.reshape(grid.shape), +dropped)
+        inside = pixels >= 0
+        if splits and events.energy is not None:
+            pixels = pixels + size * np.searchsorted(splits, events.energy[kept], "right")
+            inside &= events.energy[kept] > 0
+        counts += np.bincount(pixels[inside], minlength=len(counts))
+    return Binned(counts.reshape((bands, *grid.shape) if splits else grid.shape), +dropped)
 
 
 @dataclass(frozen=True)

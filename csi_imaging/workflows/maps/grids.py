@@ -1,7 +1,7 @@
 """The solver's view of an image's or a HEALPix map's pixels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -31,7 +31,7 @@ DISTORTION = 1.5
 """The ratio of the largest pixel to the smallest at which a flat image stops being a fair picture."""
 
 
-def check_size(grid: MapGrid, samples: int, observations: int = 1) -> None:
+def check_size(grid: MapGrid, samples: int, observations: int = 1, cure: str = "") -> None:
     """Refuses a grid that is too small to hold a spectrum, or too large for the memory."""
     spherical = isinstance(grid, HealpixGeometry)
     if min(grid.shape) < (48 if spherical else 4):
@@ -48,7 +48,7 @@ def check_size(grid: MapGrid, samples: int, observations: int = 1) -> None:
         raise InputError(
             f"A grid of {math.prod(grid.shape):,} pixels needs about {needed / 2**30:,.0f} GiB of memory, "
             f"and there are {usable / 2**30:,.1f} GiB",
-            f"The largest that fits is {f'--nside {nside}' if spherical else f'--size {side}'}",
+            f"The largest that fits is {f'--nside {nside}' if spherical else f'--size {side}'}{cure}",
         )
 
 
@@ -99,12 +99,17 @@ def _sphere(nside: int, likelihood: Likelihood) -> SphereSpace:
     return SphereSpace(nside, complete=True) if signal_to_noise > PIXELS_SEEN else space
 
 
-def solve_on(run: Run, grid: MapGrid, likelihood: Likelihood, blurs: list[Blur]) -> Posterior:
-    space: Space
-    points: PointShape | None
+def space_on(grid: MapGrid, likelihood: Likelihood) -> Space:
     if isinstance(grid, HealpixGeometry):
-        space, points = _sphere(grid.nside, likelihood), SpherePoints(grid.nside)
-    else:
-        space = FlatSpace(grid.shape, grid.spacing)
-        points = BinnedPoints(grid.shape, min(map(core_width, blurs))) if len(grid.shape) == 2 else None
-    return run.solve(space, likelihood, geometry_of(grid), points)
+        return _sphere(grid.nside, likelihood)
+    return FlatSpace(grid.shape, grid.spacing)
+
+
+def point_shape_on(grid: MapGrid, blurs: Sequence[Blur]) -> PointShape | None:
+    if isinstance(grid, HealpixGeometry):
+        return SpherePoints(grid.nside)
+    return BinnedPoints(grid.shape, min(map(core_width, blurs))) if len(grid.shape) == 2 else None
+
+
+def solve_on(run: Run, grid: MapGrid, likelihood: Likelihood, blurs: Sequence[Blur]) -> Posterior:
+    return run.solve(space_on(grid, likelihood), likelihood, geometry_of(grid), point_shape_on(grid, blurs))

@@ -1,23 +1,14 @@
 """From photon events or count maps to a sky."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any, TypeAlias, Unpack
+from typing import Any, Literal, TypeAlias, Unpack
 
-import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.wcs import WCS
 
-from csi_imaging.arrays import Array
-from csi_imaging.data.labels import Image, Labels
-from csi_imaging.data.photons.energy import EnergyBand
 from csi_imaging.errors import InputError
-from csi_imaging.free.posterior import Posterior
-from csi_imaging.instruments.photons.footprint import observed_sky
 from csi_imaging.instruments.photons.grid import GridRequest
-from csi_imaging.instruments.photons.likelihood import PoissonLikelihood
-from csi_imaging.instruments.photons.residual import significance
-from csi_imaging.journal import note, warn
+from csi_imaging.journal import note
 from csi_imaging.products.result import Result
 from csi_imaging.quantities import (
     PlaceLike,
@@ -29,20 +20,20 @@ from csi_imaging.quantities import (
     parse_size,
 )
 from csi_imaging.settings import Settings
-from csi_imaging.workflows.maps.grids import announce, check_size, geometry_of, grid_facts, smoother, solve_on
+from csi_imaging.workflows.maps.grids import announce, check_size
 from csi_imaging.workflows.maps.inputs import Loader, MapLike, PathLike, ValueOrMap, check_nside, parse_frame
 from csi_imaging.workflows.photons.observations import Assembly
+from csi_imaging.workflows.photons.outcome import photon_result
 from csi_imaging.workflows.photons.plan import Choices, Plan, choose_grid, usable
 from csi_imaging.workflows.photons.responses import Shelf
 from csi_imaging.workflows.photons.sources import common_band, load_sources, parse_energy
+from csi_imaging.workflows.photons.spectral_fit import IndexChoices
 from csi_imaging.workflows.run import Run, RunOptions
 
 Photons: TypeAlias = MapLike | SkyCoord
 Response: TypeAlias = ValueOrMap | Sequence[ValueOrMap] | None
 
-IMAGES = ("counts", "expected", "residual")
-POOR_FIT = 1.3
-"""The reduced χ² above which the model misses something, if that is also 5σ."""
+IMAGES = ("counts", "expected", "residual", "alpha", "alpha-std", "energy-flux")
 
 
 def image_photons(
@@ -57,6 +48,8 @@ def image_photons(
     pi: RangeLike | None = None,
     time: RangeLike | None = None,
     index: float | None = None,
+    spectral_index: Literal["auto", "on", "off"] | None = None,
+    reference_energy: QuantityLike | None = None,
     max_offset: QuantityLike | None = None,
     fit_background: bool | None = None,
     center: PlaceLike | None = None,
@@ -105,22 +98,9 @@ def image_photons(
     with Run("photons", arguments, options) as run:
         if run.settings.sky != "lognormal":
             raise InputError("Photon counts need a positive sky", "Leave out --sky, or use `csi-imaging map`")
+        choices = IndexChoices.of(spectral_index, reference_energy)
         plans, assembly = assemble(arguments, run)
-        likelihood = PoissonLikelihood(assembly.observations, smoother(assembly.grid))
-        blurs = [each.psf for each in assembly.observations]
-        posterior = solve_on(run, assembly.grid, likelihood, blurs)
-        observed = observed_sky([each.used for each in assembly.observations], blurs)
-        if not observed.all():
-            note(f"{observed.mean():.0%} of the grid was observed. The rest is blank, and in no flux")
-        result = run.result(
-            posterior,
-            geometry_of(assembly.grid),
-            unit=assembly.unit,
-            labels=_labels(plans, assembly.band),
-            images=_images(assembly, likelihood, posterior),
-            details=_details(assembly, likelihood, posterior, observed),
-        )
-        return replace(result, observed=None if observed.all() else observed)
+        return photon_result(run, assembly, choices.fit(run, assembly), plans[0].source.labels)
 
 
 def assemble(arguments: dict[str, Any], run: Run | None = None) -> tuple[list[Plan], Assembly]:
@@ -182,60 +162,3 @@ def _for_each(given: Any, name: str, count: int) -> list[Any]:
             "Give it once for all, or once for each",
         )
     return values * (count // len(values))
-
-
-def _labels(plans: Sequence[Plan], band: EnergyBand | None) -> Labels:
-    if band is None:
-        return plans[0].source.labels
-    cards = {
-        "E_MIN": (band.low, "[keV] lowest energy"),
-        "E_MAX": (band.high, "[keV] highest energy"),
-        "SPINDEX": (float(band.index), "responses assume dN/dE ~ E^-SPINDEX"),
-    }
-    return replace(plans[0].source.labels, cards=cards)
-
-
-def _images(assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior) -> dict[str, Image]:
-    parts = assembly.observations
-    expected = np.sum(likelihood.expected(posterior.fitted), axis=0)
-    fitted, used = (
-        np.sum([each.counts * each.used for each in parts], axis=0),
-        np.any([each.used for each in parts], axis=0),
-    )
-    residual, width = significance(fitted, expected, used, assembly.grid)
-    smoothing = {"SMOOTH": (width, "[pixel] sigma of the Gaussian that counts are summed in")}
-    return {
-        "counts": Image(np.sum([each.counts for each in parts], axis=0), "count", "Counts"),
-        "expected": Image(expected, "count", "Expected counts"),
-        "residual": Image(residual, "", "Residual significance", smoothing),
-    }
-
-
-def _details(
-    assembly: Assembly, likelihood: PoissonLikelihood, posterior: Posterior, observed: Array
-) -> dict[str, Any]:
-    sky, parts, unit = posterior.fitted, assembly.observations, assembly.unit
-    misfit = likelihood.misfit(sky)
-    if misfit.chi2 > max(POOR_FIT * misfit.count, misfit.count + 5 * np.sqrt(2 * misfit.count)):
-        warn(
-            "The counts scatter about the model more than Poisson noise (reduced χ² "
-            f"{misfit.chi2 / misfit.count:.3g}), "
-            "so the errors are too small. Look at the residual, and check the PSF and the exposure."
-        )
-    scales = zip(
-        assembly.names, np.multiply(assembly.scales, likelihood.background_scales(sky)), parts, strict=True
-    )
-    fitted = {name: scale for name, scale, each in scales if each.background_is_free}
-    if fitted:
-        note(f"Background scales: {', '.join(f'{scale:.2f}' for scale in fitted.values())}")
-    flux, error = posterior.total(observed * (assembly.grid.solid_angles() if unit.per_steradian else 1.0))
-    return {
-        "grid": grid_facts(assembly.grid),
-        "energy_kev": assembly.band and [assembly.band.low, assembly.band.high],
-        "read": {"observations": len(parts), "counts": assembly.read, "used": assembly.used},
-        "dropped": dict(+assembly.dropped),
-        "background_scales": fitted,
-        "observed_share": float(observed.mean()),
-        "observed_flux": flux,
-        "observed_flux_std": error,
-    }

@@ -4,36 +4,28 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import BareGrid, FlatGeometry, MapGrid, directions
+from csi_imaging.data.geometry import BareGrid, MapGrid
 from csi_imaging.data.labels import SkyUnit
 from csi_imaging.data.photons.energy import EnergyBand
 from csi_imaging.data.photons.events import EventList
-from csi_imaging.data.photons.missions import is_x_ray_telescope
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
-from csi_imaging.instruments.blur import Blur
-from csi_imaging.instruments.kernels import blur_on
 from csi_imaging.instruments.photons.footprint import footprint
-from csi_imaging.instruments.photons.gadf import RunModel
-from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, CountsObservation
-from csi_imaging.instruments.photons.off_source import anchored
+from csi_imaging.instruments.photons.likelihood import CountsObservation
+from csi_imaging.instruments.photons.off_source import anchored, empty_field
 from csi_imaging.instruments.photons.selection import inside_cone
 from csi_imaging.instruments.regrid import rebinned
 from csi_imaging.journal import note, warn
 from csi_imaging.workflows.maps.inputs import check_frames, mask_on
 from csi_imaging.workflows.photons.plan import Plan, no_events
-from csi_imaging.workflows.photons.responses import FRAME_FLAG, Projector, psf_for
+from csi_imaging.workflows.photons.response_maps import COUNTS, Pixels, ResponseMaps
+from csi_imaging.workflows.photons.responses import FRAME_FLAG
 
-COUNTS = "count"
 LEAST_EMPTY = 0.4
-HARDEST_X_RAYS = 200.0
-"""keV."""
 _FLUX_UNITS = {"cm2 s": "cm-2 s-1", "s": "s-1", "": ""}
 
 
@@ -44,22 +36,25 @@ class Assembly:
     grid: MapGrid
     band: EnergyBand | None
     observations: list[CountsObservation] = field(default_factory=list)
-    names: list[str] = field(default_factory=list)
+    responses: list[ResponseMaps] = field(default_factory=list)
     scales: list[float] = field(default_factory=list)
     """By which each observation's background differs from its model."""
     read: int = 0
     dropped: Counter[str] = field(default_factory=Counter)
-    _runs: list[int] = field(default_factory=list)
+    runs: list[int] = field(default_factory=list)
+    """The observations whose background is a GADF model."""
+    off_source: Array | None = None
+    """The pixels that their scales rest on."""
     _units: dict[str, str] = field(default_factory=dict)
-    _blurs: dict[Any, Blur] = field(default_factory=dict)
 
     @classmethod
     def of(cls, plans: Sequence[Plan], grid: MapGrid, band: EnergyBand | None) -> "Assembly":
         assembly = cls(grid, band)
         times = np.array([(plan.source.live_time or np.nan) * plan.time_share for plan in plans])
         shares = times / times.sum() if np.isfinite(times).all() else np.full(len(plans), 1 / len(plans))
+        pixels = Pixels(grid)
         for plan, share in zip(plans, shares, strict=True):
-            assembly._add(plan, float(share))
+            assembly._add(ResponseMaps(plan, pixels, band, float(share)))
         if not assembly.used:
             raise no_events(plans[0].source.name if len(plans) == 1 else "the files", +assembly.dropped)
         if len(assembly._units) > 1:
@@ -88,22 +83,15 @@ class Assembly:
             return SkyUnit(f"{flux} pixel-1".strip(), flux)
         return SkyUnit(f"{flux} sr-1".strip(), flux, per_steradian=True)
 
-    @cached_property
-    def _places(self) -> Array:
-        assert not isinstance(self.grid, BareGrid)
-        return directions(self.grid.centres())
-
-    def _add(self, plan: Plan, share: float) -> None:
-        """`share` is the observation's part of the live time, which stands in for a missing exposure."""
+    def _add(self, maps: ResponseMaps) -> None:
+        plan, model = maps.plan, maps.model
         counts, mask = self._counts(plan.source, plan)
-        model = RunModel(plan.run, self.band, plan.cut) if plan.run and self.band else None
         if model:
-            inside = model.offsets(self._places) <= plan.max_offset
+            inside = model.offsets(maps.pixels.places) <= plan.max_offset
             self.dropped["beyond the largest offset"] += int(counts[~inside].sum())
             counts, mask = counts * inside, mask & inside
-        projector = Projector(self.grid, self.band, plan.energies, plan.choices.index, plan.safe)
-        exposure = self._exposure(plan, model, projector, share)
-        background = self._background(plan, model, projector)
+        (exposure, unit), background = maps.exposure, maps.background
+        self._units.setdefault(unit, plan.source.name)
         cuts = {
             "where the exposure is zero": exposure > 0,
             "where the background is not known": np.isfinite(background),
@@ -119,33 +107,19 @@ class Assembly:
             note(f"{plan.source.name} is left out: it covers none of the grid")
             return
         if plan.responses.background is None and background.any():
-            self._runs.append(len(self.observations))
-        is_free = plan.choices.fit_background and plan.responses.background is not None and background.any()
-        blur, held = self._blur(plan, model), LOOSELY_HELD if is_free else np.inf
-        efficiency: Array | float = 1.0
-        if self._acts_after_psf(plan):
-            efficiency, exposure = exposure / exposure.max(), np.full(exposure.shape, exposure.max())
-        self.observations.append(
-            CountsObservation(counts, exposure, np.nan_to_num(background), blur, mask, held, efficiency)
-        )
-        self.names.append(plan.source.name)
+            self.runs.append(len(self.observations))
+        self.observations.append(maps.observation(counts, mask))
+        self.responses.append(maps)
         self.scales.append(1.0)
 
-    def _acts_after_psf(self, plan: Plan) -> bool:
-        """An X-ray exposure map is sharp where the detector is, behind the mirror. Its vignetting is
-        smooth over a PSF, and so may act on either side."""
-        exposure = plan.responses.exposure
-        if plan.responses.psf is None or not isinstance(exposure, SkyMap):
-            return False
-        is_named = is_x_ray_telescope(plan.source.labels) or is_x_ray_telescope(exposure.labels)
-        return is_named or "s" in self._units or plan.energies[1] < HARDEST_X_RAYS
-
     def _anchor_backgrounds(self) -> None:
-        if not self._runs:
+        if not self.runs:
             return
-        runs, scales, empty = anchored([self.observations[i] for i in self._runs], self.grid)
-        for i, run, scale in zip(self._runs, runs, scales, strict=True):
-            self.observations[i], self.scales[i] = run, scale
+        runs = [self.observations[i] for i in self.runs]
+        self.off_source = empty_field(runs, self.grid)
+        for i, run in zip(self.runs, runs, strict=True):
+            self.observations[i], self.scales[i] = anchored(run, self.off_source)
+        empty = self.off_source.sum() / np.any([run.used for run in runs], axis=0).sum()
         note(f"Each run's background is scaled to the {empty:.0%} of the field that shows no emission")
         if empty < LEAST_EMPTY:
             warn(
@@ -176,39 +150,6 @@ class Assembly:
         self.dropped["on the rim of the selection cone"] += int(binned.counts[~mask].sum())
         return binned.counts, mask
 
-    def _exposure(self, plan: Plan, model: RunModel | None, projector: Projector, share: float) -> Array:
-        areas, live_time = self.grid.solid_angles(), plan.source.live_time
-        if plan.responses.exposure is not None:
-            exposure, unit = projector.exposure(plan.responses.exposure)
-            if plan.time_share < 1:
-                warn(
-                    f"--time keeps {plan.time_share:.1%} of the good time of {plan.source.name}. "
-                    "The exposure and "
-                    "background given are taken to be for all of it, and are scaled by that share."
-                )
-            exposure = exposure * areas * plan.time_share
-        elif model:
-            if not live_time or live_time < 0:
-                raise InputError(
-                    f"{plan.source.name} states no live time", "Restore LIVETIME in its EVENTS header"
-                )
-            exposure, unit = model.area(self._places) * areas * live_time * plan.time_share, "cm2 s"
-        else:
-            exposure, unit = share * (areas > 0), COUNTS
-        self._units.setdefault(unit, plan.source.name)
-        return exposure
-
-    def _background(self, plan: Plan, model: RunModel | None, projector: Projector) -> Array:
-        if plan.responses.background is not None:
-            return projector.background(plan.responses.background) * plan.time_share
-        if model is None or (rates := model.background(self._places)) is None:
-            return np.zeros(self.grid.shape)
-        events = plan.source
-        assert isinstance(events, EventList)
-        on_time = events.good_times.duration if events.good_times else events.live_time or 0.0
-        counts = rates * self.grid.solid_angles() * on_time * plan.time_share
-        return np.where(counts > 0, counts, np.nan)
-
     def _covered(self, plan: Plan, counts: Array, mask: Array) -> Array:
         covered = footprint(counts, mask, self.grid)
         if (lost := np.sum(mask & ~covered)) > 0:
@@ -217,17 +158,6 @@ class Assembly:
                 "it are not observed"
             )
         return covered
-
-    def _blur(self, plan: Plan, model: RunModel | None) -> Blur:
-        given, grid = plan.responses.psf, self.grid
-        middle = grid.middle() if isinstance(grid, FlatGeometry) else None
-        if given is None and model:
-            offset = plan.max_offset / 2 if middle is None else float(model.offsets(directions(middle)))
-            return blur_on(grid, model.psf(min(offset, plan.max_offset)))
-        key = id(given) if isinstance(given, np.ndarray) else str(given), plan.cut
-        if key not in self._blurs:
-            self._blurs[key] = blur_on(grid, psf_for(given, grid, middle, plan.energies, plan.choices.index))
-        return self._blurs[key]
 
 
 def _announce_defaults(plans: Sequence[Plan], unit: SkyUnit) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -29,11 +29,11 @@ from csi_imaging.instruments.kernels import half_radius
 from csi_imaging.instruments.photons.gadf import RunModel, default_offset
 from csi_imaging.instruments.photons.grid import WIDEST, GridRequest, adapted, around, sphere_for, spread
 from csi_imaging.instruments.photons.selection import Binned, EventSurvey, Selection, binned, survey
-from csi_imaging.journal import note, warn
+from csi_imaging.journal import held_back, note, warn
 from csi_imaging.parallel.workers import ONE_THREAD
 from csi_imaging.quantities import parse_coordinates
-from csi_imaging.workflows.maps.inputs import check_frames
-from csi_imaging.workflows.photons.responses import FRAME_FLAG, Responses, psf_for
+from csi_imaging.workflows.maps.inputs import check_frames, load_psf
+from csi_imaging.workflows.photons.responses import FRAME_FLAG, Responses, averaged_psf
 from csi_imaging.workflows.photons.safe_mask import mask_within, masks_each_plane, unmasked_energies
 from csi_imaging.workflows.photons.sources import EVERYTHING, Source, cut_in_energy, time_window
 from csi_imaging.workflows.run import Run
@@ -72,6 +72,8 @@ class Plan:
         )
         if by_plane and isinstance(source, SkyMap) and responses.mask:
             source = replace(source, planes=np.where(responses.mask.planes > 0, source.planes, 0))
+        self.cube = source if isinstance(source, SkyMap) and source.energies is not None else None
+        """The counts before their planes were summed."""
         cut = cut_in_energy(source, wanted, self.run is not None)
         self.source, self.cut = cut.source, cut.energies
         mask = mask_within(responses.mask, self.cut)
@@ -135,9 +137,9 @@ class Plan:
             self._passed("survey", lambda events: survey(events, self.selection, self._workers))
         )
 
-    def binned_on(self, grid: FlatGeometry | HealpixGeometry) -> Binned:
-        arrays = self._passed("counts", lambda events: binned(events, self.selection, grid, self._workers))
-        return Binned.from_arrays(arrays)
+    def binned_on(self, grid: FlatGeometry | HealpixGeometry, splits: tuple[float, ...] = ()) -> Binned:
+        make = partial(binned, selection=self.selection, grid=grid, workers=self._workers, splits=splits)
+        return Binned.from_arrays(self._passed("bands" if splits else "counts", make))
 
     @cached_property
     def energies(self) -> tuple[float, float]:
@@ -162,7 +164,11 @@ class Plan:
             return half_radius(
                 RunModel(self.run, EnergyBand(*self.cut, self.choices.index), self.cut).psf(0.0)
             )
-        return half_radius(psf_for(self.responses.psf, None, None, self.energies, self.choices.index))
+        given = self.responses.psf
+        with held_back():
+            return half_radius(
+                averaged_psf(load_psf(given, "--psf", None), given, self.energies, self.choices.index)
+            )
 
     def outline(self) -> Array:
         """Unit vectors that the grid should hold."""

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+from astropy.coordinates import BaseCoordinateFrame
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import MapGrid, same_pixels
 from csi_imaging.data.labels import Labels
-from csi_imaging.data.photons.energy import EnergyBand, format_energy
+from csi_imaging.data.photons.energy import EnergyBand, EnergyDispersion, format_energy
 from csi_imaging.data.photons.events import EventList
 from csi_imaging.data.photons.gadf import ResponseTables
 from csi_imaging.data.photons.missions import exposes_in_seconds
@@ -27,7 +27,7 @@ from csi_imaging.io.photons.gadf import read_response_file
 from csi_imaging.journal import note, warn
 from csi_imaging.quantities import NUMBER, parse_quantity
 from csi_imaging.units import is_rate, unit_of, without
-from csi_imaging.workflows.maps.inputs import Loader, check_frames, framed, is_value, load_psf
+from csi_imaging.workflows.maps.inputs import Loader, check_frames, framed, is_value
 from csi_imaging.workflows.photons.sources import Source
 
 FRAME_FLAG = "--exposure-frame"
@@ -97,7 +97,7 @@ class Shelf:
             return given
 
         if isinstance(source, SkyMap) and "EDISP" in source.parts:
-            note(f"The energy dispersion in {source.name} is not applied")
+            note(f"The energy dispersion in {source.name} is applied only if a spectral index is fitted")
         exposure, background, mask = (
             own(exposure, "EXPOSURE"),
             own(background, "BACKGROUND"),
@@ -168,6 +168,7 @@ class Projector:
     index: float
     safe: SkyMap | None = None
     """A mask for each plane of the counts, on the pixels of the exposure and the background."""
+    dispersion: EnergyDispersion | None = None
 
     def exposure(self, given: SkyMap | Constant) -> tuple[Array, str]:
         """The exposure, 0 where there is none, and its unit: "cm2 s", "s", or blank if that is not known."""
@@ -179,8 +180,8 @@ class Projector:
             own = _own_band(given, self.band, self.energies, self.index)
             values = np.zeros(given.grid.shape)
             for part, kept in self._parts(own):
-                share = (self.band or own).photons(part.low, part.high)
-                values += kept * share * _weighted(part.node_weights(given.energies.nodes), given.planes)
+                photons = (self.band or own).measured(part.low, part.high, self.dispersion)
+                values += kept * _weighted(photons.node_weights(given.energies.nodes), given.planes)
             note(f"{given.name} is averaged over {own} for a spectral index of {self.index:g} (--index)")
         if np.any(values < -1e-3 * np.nanmax(values, initial=0)):
             raise InputError(
@@ -193,8 +194,9 @@ class Projector:
         """The stretches of the band, each with the pixels in which it was counted."""
         if self.safe is None or self.safe.energies is None:
             return [(own, True)]
-        bins = zip(self.safe.energies.low, self.safe.energies.high, self.safe.planes, strict=True)
-        return [(EnergyBand(low, high, self.index), plane > 0) for low, high, plane in bins]
+        axis = self.safe.energies
+        within = np.flatnonzero((own.low < axis.nodes) & (axis.nodes < own.high))
+        return [(EnergyBand(axis.low[n], axis.high[n], self.index), self.safe.planes[n] > 0) for n in within]
 
     def background(self, given: SkyMap | Constant) -> Array:
         """Counts in each pixel, NaN where the map has none."""
@@ -255,11 +257,10 @@ def _exposure_unit(found: SkyMap) -> tuple[float, str]:
     )
 
 
-def psf_for(
-    given: Any, grid: MapGrid | None, place: SkyCoord | None, energies: tuple[float, float], index: float
+def averaged_psf(
+    psf: Psf | PsfTable | None, given: Any, energies: tuple[float, float], index: float
 ) -> Psf | None:
     """A table is averaged over the energies. An open end is the table's."""
-    psf = load_psf(given, "--psf", grid, place)
     if not isinstance(psf, PsfTable):
         return psf
     low = energies[0] or float(psf.energies[0])
@@ -268,19 +269,17 @@ def psf_for(
     profile = psf.averaged(band)
     if not profile.density.any():
         raise InputError(f"The PSF in {given} is empty in {band}", "Give one for the data's energies")
-    if grid is not None:
-        if not energies[0]:
-            warn(
-                f"The energies of the counts are not known, so the PSF is taken over {band}. "
-                "--energy sets them."
-            )
-        elif low < 0.7 * psf.energies[0]:
-            warn(
-                f"The PSF in {given} begins at {format_energy(psf.energies[0])}, "
-                "and is too narrow for the data below."
-            )
-        note(
-            f"The PSF in {given} is averaged over {band}: "
-            f"68% lies within {math.degrees(profile.radius(0.68)):.3g}deg"
+    if not energies[0]:
+        warn(
+            f"The energies of the counts are not known, so the PSF is taken over {band}. --energy sets them."
         )
+    elif low < 0.7 * psf.energies[0]:
+        warn(
+            f"The PSF in {given} begins at {format_energy(psf.energies[0])}, "
+            "and is too narrow for the data below."
+        )
+    note(
+        f"The PSF in {given} is averaged over {band}: "
+        f"68% lies within {math.degrees(profile.radius(0.68)):.3g}deg"
+    )
     return profile
