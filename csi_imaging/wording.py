@@ -49,14 +49,11 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The headline figures of a result's summary, each with its label."""
     flux = with_error(summary["flux"], summary["flux_std"], summary["flux_unit"])
     rows = [("Mean flux" if "planes" in summary else "Flux", flux)]
-    if summary.get("observed_flux") and not math.isclose(
-        summary["observed_flux"], summary["flux"], rel_tol=1e-3
-    ):
-        # The whole image's flux includes the prior's guess for the pixels that were not.
-        observed = with_error(summary["observed_flux"], summary["observed_flux_std"], summary["flux_unit"])
-        rows.insert(0, ("Flux where observed", observed))
     if held := share_held(summary.get("prior_flux"), summary["flux"]):
         rows.append(("Of that flux", held))
+    if summary.get("energy_flux") is not None:
+        energy = (summary[f"energy_flux{end}"] for end in ("", "_std", "_unit"))
+        rows.append(("Energy flux", with_error(*energy)))
     if summary.get("alpha") is not None:
         rows.append(("Spectral index", with_error(summary["alpha"], summary["alpha_std"])))
     if isinstance(summary["reduced_chi2"], int | float):

@@ -13,6 +13,7 @@ from csi_imaging.wording import count, share_held, with_error
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def command(name: str, circle: str | None, region: str | None, as_json: bool) -> None:
     """Give the flux in a region of the result NAME. The error includes the correlations between pixels."""
+    from csi_imaging.data.photons.energy import format_energy
     from csi_imaging.products.summary import plain
     from csi_imaging.workflows.measure import measure
 
@@ -33,6 +34,13 @@ def command(name: str, circle: str | None, region: str | None, as_json: bool) ->
         say(f"Of that flux, {held}.")
     if found.alpha is not None:
         say(f"Spectral index {with_error(found.alpha, found.alpha_std, '')}")
+    if found.reference_energy_kev:
+        energy = with_error(found.energy_flux, found.energy_flux_std, found.energy_flux_unit or "")
+        density = with_error(
+            found.differential_flux, found.differential_flux_std, found.differential_flux_unit or ""
+        )
+        say(f"Energy flux {energy}")
+        say(f"dN/dE at {format_energy(found.reference_energy_kev)} {density}")
     if found.background is not None:
         background = with_error(found.background, None, found.unit)
         say(f"A background of {background} was subtracted, scaled by area.")

@@ -38,6 +38,8 @@ _PHOTONS: tuple[Option, ...] = (
     ("--counts", float, "Mean counts from the sky in a pixel.  [default: 2]"),
     ("--background", float, "Mean counts of background in a pixel.  [default: 0.2]"),
     ("--psf", "FWHM", "Of a Gaussian.  [default: 3 pixels]"),
+    ("--index", float, "The mean photon index: dN/dE ~ E^-INDEX. The responses then depend on energy."),
+    ("--index-spread", float, "Its standard deviation over the sky.  [default: 0]"),
     _NSIDE,
     _POINTS,
 )

@@ -166,7 +166,7 @@ def _table(
 
 def _point_columns(result: Reconstruction) -> Columns:
     return {
-        name: (np.asarray(column), result.unit.flux if name.startswith("FLUX") else str(column.unit))
+        name: (np.asarray(column), result.unit.flux if name.startswith("FLUX") else str(column.unit or ""))
         for name, column in result.points.columns.items()
     }
 

@@ -17,6 +17,7 @@ from csi_imaging.io.text.region_file import read_regions
 from csi_imaging.journal import recording, warn
 from csi_imaging.model.spectral_index import ALPHA
 from csi_imaging.products.apertures import in_circle, in_regions
+from csi_imaging.products.energy_flux import spectral_fluxes
 from csi_imaging.products.findings import Reconstruction, results_of
 from csi_imaging.products.result import Cube, Result
 from csi_imaging.products.stored_result import StoredResult
@@ -48,6 +49,15 @@ class Measurement:
     alpha: float | None = None
     alpha_std: float | None = None
     """The spectral index of the flux, if one was fitted and the flux is detected."""
+    energy_flux: float | None = None
+    energy_flux_std: float | None = None
+    energy_flux_unit: str | None = None
+    """Of photons whose spectral index was fitted, in the image's band."""
+    differential_flux: float | None = None
+    differential_flux_std: float | None = None
+    differential_flux_unit: str | None = None
+    reference_energy_kev: float | None = None
+    """At which `differential_flux` is dN/dE."""
 
 
 def measure(
@@ -101,11 +111,13 @@ def measure(
             held = np.array([plane.prior_held for plane in planes])
             fitted = source.posterior.fields.get(ALPHA) if len(planes) == 1 else None
             index = None if fitted is None else (fitted.mean, fitted.deviations)
+            cards = {name: value for name, (value, _) in source.labels.cards.items()}
         else:
             source = StoredResult(result)
             means, limits = source.model.planes, source.image("limit").planes > 0
             deviations, converged = source.deviations, source.converged
             index, held = source.field(ALPHA), source.prior_held
+            cards = dict(source.model.header)
         if source.geometry is None:
             raise InputError("This result has no sky coordinates", "Sum its pixels in its samples instead")
         observed = np.isfinite(means).any(axis=0)
@@ -123,11 +135,13 @@ def measure(
     faint = limits[filled][:, inside]
     background = float(np.mean(means[filled][:, off] @ (unit * subtracted)[off])) if off.any() else None
     is_limit = bool(faint.all() or ((faint.any() or off.any()) and flux < _DETECTION * flux_std))
-    alpha = alpha_std = None
-    if index is not None and flux > _DETECTION * flux_std:
-        alpha, alpha_std = flux_weighted(
-            means[0, used] * weights, deviations[:, 0, used] * weights, index[0][used], index[1][:, used]
-        )
+    spectral: dict[str, Any] = {}
+    if index is not None:
+        summed = means[0, used] * weights, deviations[:, 0, used] * weights
+        index = index[0][used], index[1][:, used]
+        spectral = spectral_fluxes(cards, source.unit.flux, summed, index)
+        if flux > _DETECTION * flux_std:
+            spectral["alpha"], spectral["alpha_std"] = flux_weighted(*summed, *index)
     return Measurement(
         flux=flux,
         flux_std=flux_std,
@@ -141,8 +155,7 @@ def measure(
         warnings=tuple(journal.warnings),
         background=background,
         prior_flux=float(np.mean(held[filled][:, used] @ weights)),
-        alpha=alpha,
-        alpha_std=alpha_std,
+        **spectral,
     )
 
 

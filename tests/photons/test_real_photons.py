@@ -10,7 +10,7 @@ from astropy.io import fits
 from photon_files import assembled, observed
 from scipy.ndimage import gaussian_filter
 
-from csi_imaging import InputError, image_map, image_photons
+from csi_imaging import InputError, image_map, image_photons, measure
 from csi_imaging.data.geometry import directions
 from csi_imaging.data.photons.energy import EnergyBand
 from csi_imaging.instruments.photons.gadf import RunModel
@@ -122,6 +122,14 @@ def test_rx_j1713_is_a_shell_of_the_published_flux(data):
     assert flux_in(result, 258.355, -39.771, 0.6) == pytest.approx(1.69e-11, rel=0.2)
     radius = result.geometry.centres().separation(SkyCoord(258.355, -39.771, unit="deg")).deg
     assert result.model[abs(radius - 0.35) < 0.1].mean() > 1.2 * result.model[radius < 0.15].mean()
+
+
+def test_the_crabs_photon_index_above_1_tev(data):
+    grid = {"center": "83.633,22.014", "size": 48, "scale": "0.05deg"}
+    result = image_photons(sorted(data.glob("hess-crab/hess*")), energy="1TeV:", threads=1, **grid)
+    crab = measure(result, circle="83.633,22.014,0.3deg")
+    assert 2.5 < -crab.alpha < 2.9
+    assert crab.flux == pytest.approx(2.83e-11, rel=0.12, abs=0)
 
 
 def test_wmap_is_the_same_from_ring_and_nested(data):

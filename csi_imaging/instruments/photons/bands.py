@@ -6,7 +6,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.photons.energy import EnergyBand, PhotonSpectrum
-from csi_imaging.instruments.photons.likelihood import PoissonLikelihood
+from csi_imaging.instruments.photons.likelihood import PoissonLikelihood, pearson_chi2
 from csi_imaging.model.likelihood import Likelihood, Misfit
 from csi_imaging.model.metric import Metric
 from csi_imaging.model.sky import Field, SkyModel
@@ -63,6 +63,8 @@ class BandLikelihood(Likelihood):
 
     def __init__(self, bands: Sequence[PoissonLikelihood], level: float) -> None:
         self.bands, self._level = tuple(bands), level
+        self.counts = np.array([sum(each.counts * each.used for each in band.observations) for band in bands])
+        self._used = np.any([each.used for band in bands for each in band.observations], axis=0)
 
     def energy(self, sky: Array) -> tuple[float, Array]:
         values, gradients = zip(
@@ -74,15 +76,16 @@ class BandLikelihood(Likelihood):
         return _BandMetric([band.metric(plane) for band, plane in zip(self.bands, sky, strict=True)])
 
     def misfit(self, sky: Array) -> Misfit:
-        misfits = [band.misfit(plane) for band, plane in zip(self.bands, sky, strict=True)]
-        return Misfit(sum(each.chi2 for each in misfits), sum(each.count for each in misfits))
+        """Of the bands' sum. Each one alone is often too sparse for χ² to notice a source."""
+        counts, expected = (each.sum(axis=0)[self._used] for each in (self.counts, self.expected(sky)))
+        return Misfit(pearson_chi2(counts, expected), len(counts))
 
     def level(self) -> float:
         return self._level
 
-    def expected(self, sky: Array) -> list[Array]:
-        """Each band's counts, summed over its observations."""
-        return [np.sum(band.expected(plane), axis=0) for band, plane in zip(self.bands, sky, strict=True)]
+    def expected(self, sky: Array) -> Array:
+        """Each band's counts, summed over its observations as `counts` are."""
+        return np.array([sum(band.expected(plane)) for band, plane in zip(self.bands, sky, strict=True)])
 
 
 class _BandMetric(Metric):

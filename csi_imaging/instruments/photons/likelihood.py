@@ -55,6 +55,10 @@ class CountsObservation:
         return self.psf.apply(self.exposure * sky) * self.efficiency * self.used
 
 
+def pearson_chi2(counts: Array, expected: Array) -> float:
+    return float(np.sum(((counts - expected) ** 2 + SPARSE) / (expected + SPARSE)))
+
+
 class Expected(NamedTuple):
     counts: Array
     """In the pixels that are used."""
@@ -158,10 +162,8 @@ class PoissonLikelihood(Likelihood):
         return PoissonMetric(factors, self._bridge)
 
     def misfit(self, sky: Array) -> Misfit:
-        chi2 = 0.0
-        for part, (counts, _) in zip(self._parts, self._expected(sky), strict=True):
-            expected = counts.clip(0)
-            chi2 += np.sum(((part.counts - expected) ** 2 + SPARSE) / (expected + SPARSE))
+        pairs = zip(self._parts, self._expected(sky), strict=True)
+        chi2 = sum(pearson_chi2(part.counts, expected.counts.clip(0)) for part, expected in pairs)
         return Misfit(float(chi2), sum(len(part.counts) for part in self._parts))
 
     def level(self) -> float:

@@ -34,6 +34,7 @@ class BandCounts:
 
     owner: int
     """Its place in the assembly."""
+    energies: tuple[float, float]
     observation: CountsObservation
     spectrum: PhotonSpectrum
     """Of the counts that the sky would give, with the assumed index."""
@@ -68,7 +69,7 @@ def edges_of(assembly: Assembly) -> Array:
 
 
 def split(assembly: Assembly, sky: Array, scales: Array) -> list[list[BandCounts]]:
-    """For each band, the observations that reach it. Sky and background `scales` are a fit to all bands."""
+    """Each band's observations. `sky` and the backgrounds' `scales` fit all bands."""
     edges = edges_of(assembly)
     bands: list[list[BandCounts]] = [[] for _ in edges[1:]]
     with held_back():
@@ -93,7 +94,9 @@ def _in_bands(
             seen = own.observation(counts, mask)
             seen = replace(seen, background=seen.background * scale)
             total = np.sum(own.exposure[0] * sky.clip(0), where=mask)
-            parts[number] = BandCounts(owner, seen, PhotonSpectrum(energies, photons * total / photons.sum()))
+            parts[number] = BandCounts(
+                owner, within, seen, PhotonSpectrum(energies, photons * total / photons.sum())
+            )
     return _sharing_background(parts, sky) if parts and maps.background_lacks_energies else parts
 
 

@@ -42,7 +42,9 @@ def photon_result(run: Run, assembly: Assembly, fit: PhotonFit, labels: Labels) 
         own = "erg/pixel" if unit.flux == "count" else f"erg {unit.pixel}"
         images["energy-flux"] = Image(energy, own, "Energy flux", on_show=False)
     geometry = geometry_of(assembly.grid)
-    result = run.result(posterior, geometry, unit=unit, labels=labels, images=images, details=details)
+    result = run.result(
+        posterior, geometry, unit=unit, labels=labels, images=images, details=details | fit.details
+    )
     if observed.all():
         return result
     result = replace(result, observed=observed)

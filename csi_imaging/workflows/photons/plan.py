@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -138,7 +138,9 @@ class Plan:
         )
 
     def binned_on(self, grid: FlatGeometry | HealpixGeometry, splits: tuple[float, ...] = ()) -> Binned:
-        make = partial(binned, selection=self.selection, grid=grid, workers=self._workers, splits=splits)
+        def make(events: EventList) -> Binned:
+            return binned(events, self.selection, grid, workers=self._workers, splits=splits)
+
         return Binned.from_arrays(self._passed("bands" if splits else "counts", make))
 
     @cached_property

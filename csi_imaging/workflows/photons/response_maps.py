@@ -115,7 +115,8 @@ class ResponseMaps:
             if plan.time_share < 1:
                 warn(
                     f"--time keeps {plan.time_share:.1%} of the good time of {plan.source.name}. The "
-                    "exposure and background given are taken to be for all of it, and are scaled by that share."
+                    "exposure and background given are taken to be for all of it, and are scaled by that "
+                    "share."
                 )
             exposure = exposure * areas * plan.time_share
         elif self.model:

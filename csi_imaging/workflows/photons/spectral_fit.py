@@ -1,7 +1,7 @@
 """The spectral index in a photon run: if one spectrum misfits the bands' counts, the sky is fitted again."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -34,6 +34,8 @@ SIGNIFICANT = 4.0
 """σ."""
 HARMLESS = 0.05
 """An error of the assumed index that no response is calibrated well enough to feel."""
+CALIBRATED = 0.1
+"""The share by which a band's responses may be off."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class PhotonFit:
     """The fitted factor on each observation's background."""
     reference: float | None = None
     """The energy in keV at which dN/dE is quoted, if an index was fitted."""
+    details: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,10 @@ class IndexChoices:
         if self.mode == "on" or (reason and self.mode == "auto"):
             bands.announce(reason)
             posterior = bands.solve(run)
-            return PhotonFit(posterior, bands.background_scales(posterior), self.reference or bands.pivot)
+            details = {"energy_bands": bands.checked_totals(posterior)}
+            return PhotonFit(
+                posterior, bands.background_scales(posterior), self.reference or bands.pivot, details
+            )
         repeat(remarks)
         if reason:
             warn(
@@ -179,9 +185,24 @@ class Bands:
             likelihood,
             geometry_of(grid),
             point_shape_on(grid, blurs),
-            self.plain.spectrum,
-            PhotonPowerLaw(self.band, self.spectra, self.hardness.alpha),
+            sky_model=PhotonPowerLaw(self.band, self.spectra, self.hardness.alpha),
         )
+
+    def checked_totals(self, posterior: Posterior) -> list[dict[str, Any]]:
+        """Each band's counts beside the model's, with a warning if no power law can follow them."""
+        likelihood, rows = posterior.likelihood, []
+        assert isinstance(likelihood, BandLikelihood)
+        images = likelihood.counts, likelihood.expected(posterior.fitted)
+        for band, seen, modelled in zip(self.counts, *images, strict=True):
+            ends = [end for part in band for end in part.energies]
+            own, counts, expected = EnergyBand(min(ends), max(ends)), int(seen.sum()), float(modelled.sum())
+            rows.append({"energy_kev": [own.low, own.high], "counts": counts, "expected": expected})
+            if abs(counts - expected) > max(SIGNIFICANT * math.sqrt(expected + 1), CALIBRATED * expected):
+                warn(
+                    "The bands' counts do not follow a power law (see energy_bands in the summary), so the "
+                    "index is only a mean slope. Narrow --energy, or check the responses."
+                )
+        return rows
 
     def background_scales(self, posterior: Posterior) -> Array:
         """For each observation, its fitted background in all bands over that of the assembly."""
