@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gains import start
-from csi_imaging.instruments.interferometer.gains.calibrated import Sites, calibrated
+from csi_imaging.instruments.interferometer.gains.calibrated import calibrated
 from csi_imaging.instruments.interferometer.gains.joint import Held
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice, Sharing
 from csi_imaging.instruments.interferometer.gains.likelihood import MOST_HELD, SelfCalibrated
@@ -26,8 +26,9 @@ def self_calibrated(
     sharing = start.sharing_of(by_hand, stated_weights, need)
     array = by_hand if sharing == Sharing.HAND else array
     lattice = Lattice.of(array.observation, sharing)
-    sites = Sites() if need.referenced else start.sites_of(array, stated_weights)
+    sites = start.sites_of(array, stated_weights)
     gains = start.first_gains(array, lattice, stated_weights, need)
+    gains = replace(gains, scale_is_measured=bool(sites.longest))
     amplitudes = options.get("selfcal") != "phase"
     cause = (
         "As asked" if options.get("selfcal") in ("phase", "full") else "The residuals show errors by antenna"

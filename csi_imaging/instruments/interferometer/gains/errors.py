@@ -41,10 +41,7 @@ class Coupling:
 
     @cached_property
     def precisions(self) -> dict[int, Precision]:
-        gains = self.gains
-        return {
-            sign: gains.precision(self.sums, sign, gauge) for sign, gauge in gains.gauges(self.sums).items()
-        }
+        return self.gains.precisions(self.sums)
 
     def changes(self, white: Array) -> dict[int, Array]:
         parts = zip(self.precisions.items(), np.split(white, len(self.precisions)), strict=True)

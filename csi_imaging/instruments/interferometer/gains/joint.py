@@ -126,7 +126,7 @@ class MarginalMetric(Metric):
         self.plain, self.held, self.root, self.like = plain, joint.held, root, joint.sky
         self.sensitivity = plain.sensitivity
         gains = joint.start
-        self.precisions = {sign: gains.precision(sums, sign, gains.gauge(sums, sign)) for sign in gains.terms}
+        self.precisions = gains.precisions(sums)
         self.lever = gains.weight_scale**0.5 * root * model
         slots, antennas = gains.lattice.shape
         ends = gains.lattice.ends(joint.cells)

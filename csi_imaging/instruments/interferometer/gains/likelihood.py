@@ -131,7 +131,7 @@ class SelfCalibrated(Likelihood):
             gains = gains.fitted(sums, gains.gauges(sums))
         gains = gains.with_noise(sums, thorough=True, floored=not self._awaits(gains))
         if learning:
-            gains = gains.unwrapped(sums).with_learned_priors(sums)
+            gains = gains.unwrapped(sums).with_learned_priors(sums, [s for s in gains.terms if self.referenced or s != PHASE])
         gains = gains.fitted(sums, gains.gauges(sums))
         for sign in replace(self, gains=gains)._centred:
             gains = gains.centred(sums, sign)
@@ -166,9 +166,9 @@ class SelfCalibrated(Likelihood):
 
     def error_modes(self, fit: Fit) -> list[Array]:
         coupling, modes = self.coupling(fit.sky), []
-        if self._centred:  # These errors do not grow as the solver's weights fall.
+        if AMPLITUDE in self.gains.pinned:  # This error does not grow as the solver's weights fall.
             modes += list(
-                gauge_images(coupling, self._centred) * (fit.weight_scale / self.gains.weight_scale) ** 0.5
+                gauge_images(coupling, [AMPLITUDE]) * (fit.weight_scale / self.gains.weight_scale) ** 0.5
             )
         if self.joint is None and (covariance := _weighted_covariance(fit)):
             modes += list(coupled_images(coupling, covariance))
@@ -177,7 +177,7 @@ class SelfCalibrated(Likelihood):
     @property
     def _centred(self) -> list[int]:
         """The terms whose mean is that of the input."""
-        return [sign for sign in self.gains.terms if self.referenced or sign != PHASE]
+        return [sign for sign in self.gains.pinned if self.referenced or sign != PHASE]
 
     def revision(self) -> dict[str, Array]:
         arrays = prefixed("gains.", self.gains.to_arrays()) | prefixed("plain.", self.plain.revision())

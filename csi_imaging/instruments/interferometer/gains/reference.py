@@ -7,7 +7,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.radio.observation import Observation
-from csi_imaging.data.radio.visibilities import Chunk
+from csi_imaging.data.radio.visibilities import LIGHT, Chunk
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice, Sharing
 from csi_imaging.instruments.interferometer.gains.sums import Sums, baseline_gains, share_of
@@ -16,7 +16,9 @@ from csi_imaging.instruments.interferometer.planning.scouting import source_outs
 _ROWS = 20_000
 _ALIGNMENTS = 20
 _COMPACT = 0.3  # Of the way from what antennas' phases can do for random ones, to a point source.
-_LOST = 0.5  # Of a point source's coherence with free phases, which a mere shift must reach.
+_TRIALS, _CLEARLY = 4, 1.2
+_VLBI = 3e5  # Metres.
+_FITS, _BETTER = 0.9, 0.1
 
 
 def aligned_phases(product: Array) -> Array:
@@ -58,22 +60,30 @@ class Coherences:
     """The mean cosine of the data's phases against those of a model."""
 
     sky: float
-    """The best sky without gains, with the best phase for each antenna and slot."""
-    shifted: float
+    """The best sky without gains."""
+    freed_sky: float
+    """That sky, with the best phase for each antenna and slot."""
+    point: float
     """A point source in the best place."""
-    free: float
-    """A point source, with such phases."""
-    chance: float
+    point_by_chance: float
+    """The same, at best, after each antenna was given a random phase."""
+    freed_point: float
+    """A point source, with the best phase for each antenna and slot."""
+    freed_point_by_chance: float
     """The same, for data with random phases."""
     error: float
 
-    @property
-    def lack_reference(self) -> bool:
-        compact = self.free - self.chance > max(_COMPACT * (1 - self.chance), 5 * self.error)
-        return compact and self.shifted < _LOST * self.free and self.sky < self.free
+    def lack_reference(self, shows_gains: bool, vlbi: bool) -> bool:
+        """The few stations of VLBI leave a sky so free that its fit proves nothing."""
+        chance = self.freed_point_by_chance
+        closes = self.freed_point - chance > max(_COMPACT * (1 - chance), 5 * self.error)
+        placed = self.point > _CLEARLY * self.point_by_chance + 3 * self.error
+        fitted = self.sky > _FITS * self.freed_sky and not (vlbi and shows_gains)
+        imaged = fitted or self.freed_sky > self.freed_point + _BETTER
+        return (closes or shows_gains) and not placed and not imaged
 
 
-def lacks_reference(array: Interferometer, sky: Array, w_term: bool) -> bool:
+def lacks_reference(array: Interferometer, sky: Array, w_term: bool, shows_gains: bool) -> bool:
     """`sky` is the best fit without gains."""
     if len(array.pointings) > 1:
         return False
@@ -84,19 +94,27 @@ def lacks_reference(array: Interferometer, sky: Array, w_term: bool) -> bool:
     # Capped, or one sensitive antenna's baselines would count alone, and they close no triangle.
     weights = samples.weights * np.abs(samples.values) ** 2
     weights = np.minimum(weights, np.quantile(weights, 0.75))
-    weights *= np.hypot(*samples.uvw[:2]) >= survey.shortest_imaging / 2
     weights /= weights.sum() + 1e-300
     phasors, cells = np.exp(1j * np.angle(samples.values)), lattice.cells_of(samples)
+    against_sky, rng = phasors * np.exp(-1j * np.angle(model)), np.random.default_rng(0)
+    first, second = (end % len(lattice.names) for end in lattice.ends(cells))
 
-    def free(values: Array) -> float:
+    def freed(values: Array) -> float:
         share = share_of(cells, replace(samples, values=values), weights, np.ones(len(values)))
         return _coherence(Sums.of(lattice, [share]).product) / 2
 
+    def point(phases: Array) -> float:
+        turned = weights * phasors * np.exp(1j * (phases[first] - phases[second]))
+        return float(array.fourier(0, False, 1e-3).image(samples.uvw, turned).max())
+
     found = Coherences(
-        sky=free(phasors * np.exp(-1j * np.angle(model))),
-        shifted=float(array.fourier(0, False, 1e-3).image(samples.uvw, weights * phasors).max()),
-        free=free(phasors),
-        chance=free(np.exp(2j * np.pi * np.random.default_rng(0).random(len(weights)))),
+        sky=float(weights @ against_sky.real),
+        freed_sky=freed(against_sky),
+        point=point(np.zeros(len(lattice.names))),
+        point_by_chance=max(map(point, rng.uniform(0, 2 * np.pi, (_TRIALS, len(lattice.names))))),
+        freed_point=freed(phasors),
+        freed_point_by_chance=freed(np.exp(2j * np.pi * rng.random(len(weights)))),
         error=float(np.linalg.norm(weights)),
     )
-    return found.lack_reference and not source_outside(samples, array.grid, survey.shortest_imaging)
+    lacking = found.lack_reference(shows_gains, survey.longest * LIGHT / survey.total.frequency > _VLBI)
+    return lacking and not source_outside(samples, array.grid, survey.shortest_imaging)

@@ -1,5 +1,6 @@
 """The gains for a given sky: their values, their priors, and the noise that they leave."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -50,6 +51,9 @@ class Gains:
     measured: float = 0.0
     """The degrees of freedom that the gains take from the data."""
 
+    scale_is_measured: bool = False
+    """By baselines whose flux is known, so that the amplitudes need no gauge."""
+
     @classmethod
     def unknown(cls, lattice: Lattice, phase_size: float = 1.0) -> "Gains":
         """Unit gains, whose phases may differ from each slot to the next."""
@@ -99,8 +103,18 @@ class Gains:
             return np.sum(weights * sums.moments, axis=3)
         return np.sum(weights * sums.power, axis=2) * self._scalings
 
+    @property
+    def pinned(self) -> list[int]:
+        """The terms that have a gauge."""
+        return [sign for sign in self.terms if sign == PHASE or not self.scale_is_measured]
+
     def gauges(self, sums: Sums) -> dict[int, Array]:
-        return {sign: self.gauge(sums, sign) for sign in self.terms}
+        return {sign: self.gauge(sums, sign) for sign in self.pinned}
+
+    def precisions(self, sums: Sums) -> dict[int, Precision]:
+        """Within the gauges."""
+        gauges = self.gauges(sums)
+        return {sign: self.precision(sums, sign, gauges.get(sign)) for sign in self.terms}
 
     @cached_property
     def _scalings(self) -> Array:
@@ -118,7 +132,7 @@ class Gains:
             for sign in sorted(self.terms):
                 term, (force, weights) = gains.terms[sign], gains._force(sums, sign)
                 force -= term.prior.pull(term.values)
-                step = Precision(term.prior, weights, sign, gauges[sign] if gauges else None).solve(force)
+                step = Precision(term.prior, weights, sign, (gauges or {}).get(sign)).solve(force)
                 promised += float(np.vdot(force, step))
                 for length in 0.5 ** np.arange(_HALVINGS) / max(sign * np.abs(step).max(), 1):
                     trial = gains.moved_to(sign, term.values + length * step)
@@ -140,13 +154,11 @@ class Gains:
             expected = np.where(seen[slot], phases[slot], expected)
         return self.moved_to(PHASE, phases)
 
-    def with_learned_priors(self, sums: Sums) -> "Gains":
-        terms = {
-            sign: Term(
-                term.values, learned(self.precision(sums, sign), term.values, self._force(sums, sign)[0])
-            )
-            for sign, term in self.terms.items()
-        }
+    def with_learned_priors(self, sums: Sums, signs: Iterable[int]) -> "Gains":
+        terms = dict(self.terms)
+        for sign in signs:
+            values = terms[sign].values
+            terms[sign] = Term(values, learned(self.precision(sums, sign), values, self._force(sums, sign)[0]))
         return replace(self, terms=terms)
 
     def with_noise(self, sums: Sums, thorough: bool, floored: bool = True) -> "Gains":
@@ -234,7 +246,7 @@ class Gains:
         return cls(lattice, terms, **plain)
 
 
-_PLAIN = ("weight_scale", "floor", "floor_factors", "coherence", "measured")
+_PLAIN = ("weight_scale", "floor", "floor_factors", "coherence", "measured", "scale_is_measured")
 
 
 def _noise_and_floor(chi2: Array, freedom: Array, signal: Array) -> tuple[float, float]:

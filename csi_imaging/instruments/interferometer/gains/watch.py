@@ -58,8 +58,9 @@ class WatchedLikelihood(InterferometerLikelihood):
         self._chi2[0] = chi2
         if settled and not judged and (self.anchor is not None or not self.needs_major_cycle(fit)):
             self._chi2[1], w_term = chi2, self.anchor is not None
-            referenced = not lacks_reference(self.array, fit.sky, w_term)
-            if self._shows_gains(fit) or self.demanded or not referenced:
+            shown = self._shows_gains(fit)
+            referenced = not lacks_reference(self.array, fit.sky, w_term, shown)
+            if shown or self.demanded or not referenced:
                 raise GainsNeeded(fit.sky, w_term, referenced, fit.measured_modes, self.residual.count / chi2)
         return super().revised(fit)
 
