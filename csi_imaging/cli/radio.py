@@ -25,6 +25,7 @@ IMAGES = (
 @click.option("--restoring-beam", metavar="FWHM|MAJ,MIN,PA", help="[default: fitted to the PSF]")
 @click.option("--outliers/--no-outliers", default=None, help="Down-weight wild visibilities.  [default: on]")
 @click.option("--selfcal", metavar="auto|off|phase|full", help="Solve for gains.  [default: auto, if needed]")
+@click.option("--write-calibrated", metavar="PATH", help="Copy the input, with the gains divided out.")
 @click.option(
     "--spectral-index", metavar="auto|on|off", help="Fit a spectral index.  [default: auto, if needed]"
 )

@@ -26,6 +26,8 @@ _RADIO: tuple[Option, ...] = (
     ("--band", float, "Its width over the frequency.  [default: 0.1]"),
     ("--index", float, "The mean spectral index: flux goes as frequency^INDEX."),
     ("--index-spread", float, "Its standard deviation over the sky.  [default: 0]"),
+    ("--gain-phase", float, "The rms of each antenna's phase error, in degrees.  [default: 0]"),
+    ("--gain-amplitude", float, "The rms of its amplitude error, as in 0.05.  [default: 0]"),
     ("--channels", int, "Frequency channels.  [default: 8]"),
     ("--times", int, "Integrations.  [default: 60]"),
     ("--antennas", int, "In the array.  [default: 24]"),

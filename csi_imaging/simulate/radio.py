@@ -28,6 +28,7 @@ from csi_imaging.quantities import (
     parse_quantity,
     parse_size,
 )
+from csi_imaging.simulate.gains import GainErrors
 from csi_imaging.simulate.radio_observing import Schedule, observe
 from csi_imaging.simulate.radio_skies import cloud
 from csi_imaging.simulate.skies import gaussian_field
@@ -47,6 +48,8 @@ def simulate_radio(
     band: float = 0.1,
     index: float | None = None,
     index_spread: float = 0.0,
+    gain_phase: float = 0.0,
+    gain_amplitude: float = 0.0,
     channels: int = 8,
     times: int = 60,
     antennas: int = 24,
@@ -76,6 +79,7 @@ def simulate_radio(
     -------
     list of Path
         obs.ms or obs.uvfits, and truth.fits. With `index` or `index_spread`, truth-alpha.fits too.
+        With `gain_phase` or `gain_amplitude`, truth-gains.fits.
 
     Examples
     --------
@@ -105,9 +109,9 @@ def simulate_radio(
         pointings=pointings,
         dynamic_range=dynamic_range,
     )
-    paths = [
-        Path(output) / name for name in (f"obs.{format}", "truth.fits", "points.txt", "truth-alpha.fits")
-    ]
+    gains = GainErrors(gain_phase, gain_amplitude, seed) if gain_phase or gain_amplitude else None
+    truths = "truth.fits", "points.txt", "truth-alpha.fits", "truth-gains.fits"
+    paths = [Path(output) / name for name in (f"obs.{format}", *truths)]
     if taken := [path for path in paths if os.path.lexists(path) and not overwrite]:
         raise InputError(f"{taken[0]} exists", "Choose another folder with -o, or give --overwrite")
 
@@ -124,7 +128,7 @@ def simulate_radio(
         own = np.random.default_rng([seed, 0xA1])  # The sky and the noise stay those of the seed.
         indices = (index or 0) + index_spread * gaussian_field(sky.shape, own, slope=_INDEX_SLOPE)
         sources[:, 3] = own.normal(index or 0, index_spread, points)
-    data = observe(grid, sky, schedule, rng, sources, indices)
+    data = observe(grid, sky, schedule, rng, sources, indices, gains)
     try:
         Path(output).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -138,6 +142,9 @@ def simulate_radio(
         path.unlink(missing_ok=True)
     if indices is not None:
         write_image(paths[3], indices, grid.geometry, "", labels)
+    if gains:
+        with replacing(paths[4]) as fresh:
+            gains.table(data.times, data.antenna_names).write(fresh)
     if points:
         with replacing(paths[2]) as fresh:
             places = [grid.direction(east, north) for east, north, *_ in sources]

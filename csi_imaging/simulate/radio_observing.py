@@ -17,6 +17,7 @@ from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.grid import Grid, depth
 from csi_imaging.instruments.interferometer.samples import samples_of
 from csi_imaging.simulate.antennas import spiral_tracks
+from csi_imaging.simulate.gains import GainErrors
 
 _MOST_VISIBILITIES = 50_000_000  # They are made in memory.
 
@@ -84,6 +85,7 @@ def observe(
     rng: np.random.Generator,
     sources: Array | None = None,
     index: Array | None = None,
+    gains: GainErrors | None = None,
 ) -> Correlated:
     """With the w-term, an Airy beam, and noise that the weights state truly.
 
@@ -127,6 +129,8 @@ def observe(
         )
         values[rows] = (seen / moved.values).reshape(ones.shape)
 
+    if gains:
+        values *= gains.of_rows(tracks.times, tracks.first, tracks.second)[:, None]
     sigma = peak / schedule.dynamic_range * np.sqrt(2 * values.size / len(fields))
     noise = sigma * rng.standard_normal((*values.shape, 4), np.float32).view(np.complex64)
     return Correlated(

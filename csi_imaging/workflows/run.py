@@ -207,6 +207,16 @@ class Run:
         return self._checkpoint.load(key + self._suffix) if self._checkpoint else None
 
     @property
+    def inputs(self) -> tuple[Path, ...]:
+        return self._inputs
+
+    @property
+    def outputs(self) -> list[Path]:
+        """As far as they are known yet."""
+        to = self._destination
+        return [*map(to.path, to.parts), to.checkpoint] if to else []
+
+    @property
     def may_replace(self) -> bool:
         """Whether the user allows earlier outputs to be written over."""
         return bool(self._destination and (self._destination.overwrite or self._destination.resume))

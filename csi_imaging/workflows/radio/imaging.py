@@ -33,7 +33,8 @@ from csi_imaging.workflows.radio.cube import SpectralAxis, image_planes
 from csi_imaging.workflows.radio.images import BeamImage, beam_card
 from csi_imaging.workflows.radio.memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
 from csi_imaging.workflows.radio.options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
-from csi_imaging.workflows.radio.selfcal import SelfCalibration
+from csi_imaging.workflows.radio.selfcal.copies import copying
+from csi_imaging.workflows.radio.selfcal.stages import SelfCalibration
 from csi_imaging.workflows.radio.setup import beams_of, details_of, for_part, labels_of, set_up
 from csi_imaging.workflows.radio.wideband import SpectralSky, Wideband
 from csi_imaging.workflows.run import Run
@@ -133,11 +134,13 @@ def image_visibilities(
     1.0 Jy
     """
     arguments = _arguments(vis, options, ImagingOptions, SkyOptions) | {"channels_out": channels_out}
-    with Run("radio", arguments, options) as run:
+    # The copy changes no result, and once it exists it would pass for an input.
+    copy = options.pop("write_calibrated", None)
+    with copying(Run("radio", arguments, options), copy, listed(vis)) as (run, copies):
         axis = SpectralAxis.of(channels_out, options)
         cube = bool(axis.planes)
         plan = _Plan.of(
-            options, run, SelfCalibration.of(listed(vis), options, cube), Wideband.of(options, cube)
+            options, run, SelfCalibration.of(listed(vis), options, cube, copies), Wideband.of(options, cube)
         )
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
         array = set_up(vis, options, run.workers, memory)
@@ -225,7 +228,7 @@ class _Plan:
         details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
         knows_flux = bool(self.total_flux or self.single_dish)
         details |= _diagnose(run, fitted, posterior, knows_flux) | _noise_details(fitted, posterior)
-        details |= calibration.details() if calibration else {"selfcal": False}
+        details |= self.selfcal.finish(spectral.array, calibration)
         result = run.result(
             posterior,
             array.grid.geometry,

@@ -70,7 +70,7 @@ class SkyOptions(TypedDict, total=False):
 
 
 class RadioOptions(ImagingOptions, SkyOptions, RunOptions, total=False):
-    pass
+    write_calibrated: str | os.PathLike[str]
 
 
 def selection_of(options: ImagingOptions) -> Selection:

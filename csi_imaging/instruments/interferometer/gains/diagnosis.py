@@ -25,10 +25,12 @@ class Split:
     others: float
 
     @classmethod
-    def of(cls, residual: Array, power: Array) -> "Split":
+    def of(cls, residual: Array, power: Array, signs: tuple[int, ...] = (AMPLITUDE, PHASE)) -> "Split":
         """From Σ w m* (d − m) and Σ w |m|² for (slot, antenna, antenna), under the true weights."""
-        explained = unknowns = 0.0
-        for sign, part in ((AMPLITUDE, residual.real), (PHASE, residual.imag)):
+        explained = unknowns = total = 0.0
+        for sign in signs:
+            part = residual.imag if sign == PHASE else residual.real
+            total += float(np.sum(part[power > 0] ** 2 / power[power > 0])) / 2
             matrix, force = normal_matrix(power, sign), part.sum(axis=2)
             diagonal = np.einsum("taa->ta", matrix)
             present = diagonal > 0
@@ -36,8 +38,9 @@ class Split:
             explained += float(np.vdot(force, np.linalg.solve(matrix, force[..., None])))
             ranks = present.sum(axis=1) - (sign == PHASE)
             unknowns += float(np.clip(ranks, 0, np.count_nonzero(power, axis=(1, 2)) / 2).sum())
-        total = float(np.sum(np.abs(residual[power > 0]) ** 2 / power[power > 0])) / 2
-        return cls(explained, unknowns, total - explained, np.count_nonzero(power) - unknowns)
+        return cls(
+            explained, unknowns, total - explained, len(signs) * np.count_nonzero(power) / 2 - unknowns
+        )
 
     @property
     def excess(self) -> float:
@@ -49,11 +52,21 @@ class Split:
         return self.explained - expected if self.explained > chance * expected else 0.0
 
 
+def closure_chi2(residual: Array, power: Array, sign: int) -> float | None:
+    """The reduced χ² of all closure phases, or amplitudes, with their covariance. None if nothing closes.
+
+    They are what no antenna explains of the baselines' residuals, to first order in those.
+    """
+    split = Split.of(residual, power, (sign,))
+    return max(split.rest, 0) / split.others if split.others >= 1 else None
+
+
 def splits(residual: Array, power: Array) -> list[Split]:
     """For arrays of (track, slot, antenna, antenna), from single slots to the whole observation."""
     found = []
     while True:
-        found.append(Split.of(*(x.reshape(-1, *x.shape[2:]) for x in (residual, power))))
+        shape = -1, *power.shape[2:]
+        found.append(Split.of(residual.reshape(shape), power.reshape(shape)))
         if power.shape[1] == 1:
             return found
         firsts = np.arange(0, power.shape[1], _BINNING)

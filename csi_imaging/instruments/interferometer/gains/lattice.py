@@ -49,8 +49,9 @@ class Lattice:
     sharing: Sharing
     tracks: Mapping[Track, int]
     starts: Array
+    stops: Array
     times: Array
-    """The slots' first and mean times, in seconds since MJD 0."""
+    """The slots' first, last and mean times, in seconds since MJD 0."""
     names: tuple[str, ...]
     places: Mapping[str, Array]
     """For each file, the place in `names` of each antenna's number. Files share antennas by name."""
@@ -76,7 +77,7 @@ class Lattice:
         while len(firsts := _slots(moments, length)) > most:
             length *= 1.2
         times = np.add.reduceat(moments, firsts) / np.diff(firsts, append=len(moments))
-        return cls(sharing, tracks, moments[firsts], times, names, places)
+        return cls(sharing, tracks, moments[firsts], moments[np.roll(firsts - 1, -1)], times, names, places)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -102,6 +103,20 @@ class Lattice:
         slots += self.tracks[_track(rows, self.sharing)] * len(self.times)
         first, second = self.places[rows.window.file][rows.antennas].T
         return (slots * len(self.names) + first) * len(self.names) + second
+
+    def find(self, file: str, window: int, feed: str, times: Array, numbers: Array) -> Array:
+        """Flat indices in an array of (slot, antenna), for any rows of a file. −1 where there is none."""
+        tracks = [
+            number
+            for (own, hand), number in self.tracks.items()
+            if (own is None or (own.file, own.id) == (file, window)) and (hand is None or hand[0] == feed)
+        ]
+        if not tracks or file not in self.places:
+            return np.full(len(times), -1)
+        slots = (np.searchsorted(self.starts, times, "right") - 1).clip(0)
+        places = np.r_[self.places[file], -1][numbers.clip(-1, len(self.places[file]))]
+        found = (self.starts[slots] <= times) & (times <= self.stops[slots]) & (places >= 0)
+        return np.where(found, (tracks[0] * len(self.times) + slots) * len(self.names) + places, -1)
 
     def ends(self, cells: Array) -> tuple[Array, Array]:
         """The flat indices, in an array of (slot, antenna), of the cells' two antennas."""

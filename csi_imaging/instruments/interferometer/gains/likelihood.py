@@ -131,7 +131,9 @@ class SelfCalibrated(Likelihood):
             gains = gains.fitted(sums, gains.gauges(sums))
         gains = gains.with_noise(sums, thorough=True, floored=not self._awaits(gains))
         if learning:
-            gains = gains.unwrapped(sums).with_learned_priors(sums, [s for s in gains.terms if self.referenced or s != PHASE])
+            gains = gains.unwrapped(sums).with_learned_priors(
+                sums, [s for s in gains.terms if self.referenced or s != PHASE]
+            )
         gains = gains.fitted(sums, gains.gauges(sums))
         for sign in replace(self, gains=gains)._centred:
             gains = gains.centred(sums, sign)

@@ -73,6 +73,18 @@ class Gains:
     def baselines(self) -> Array:
         return baseline_gains(self.values(AMPLITUDE), self.values(PHASE))
 
+    def of_rows(self, file: str, window: int, correlation: str, times: Array, antennas: Array) -> Array:
+        """g g′* for any rows of a file. NaN where none was fitted."""
+        first, second = (
+            self._by_antenna[self.lattice.find(file, window, feed, times, numbers)]
+            for feed, numbers in zip((correlation[0], correlation[-1]), antennas.T, strict=True)
+        )
+        return first * second.conj()
+
+    @cached_property
+    def _by_antenna(self) -> Array:
+        return np.append(np.exp(self.values(AMPLITUDE) + 1j * self.values(PHASE)), np.nan)
+
     @property
     def prior_energy(self) -> float:
         return sum(term.prior.energy(term.values) for term in self.terms.values())
@@ -158,7 +170,9 @@ class Gains:
         terms = dict(self.terms)
         for sign in signs:
             values = terms[sign].values
-            terms[sign] = Term(values, learned(self.precision(sums, sign), values, self._force(sums, sign)[0]))
+            terms[sign] = Term(
+                values, learned(self.precision(sums, sign), values, self._force(sums, sign)[0])
+            )
         return replace(self, terms=terms)
 
     def with_noise(self, sums: Sums, thorough: bool, floored: bool = True) -> "Gains":

@@ -108,9 +108,23 @@ class UvfitsFile:
         scale, zero = self.header.get("BSCALE", 1), self.header.get("BZERO", 0)
         return cube if (scale, zero) == (1, 0) and cube.dtype.kind == "f" else cube * float(scale) + zero
 
-    def read(self, rows: range) -> Reading:
+    def groups(self, rows: range) -> Array:
+        """As they are stored."""
         with open_fits(self._place) as hdus:
-            groups = np.array(hdus[0].data.view(np.ndarray)[rows.start : rows.stop])
+            return np.array(hdus[0].data.view(np.ndarray)[rows.start : rows.stop])
+
+    def labels(self, groups: Array) -> tuple[Array, Array, Array]:
+        """Their times, their antennas, and the window of each IF, which is −1 unless it was selected."""
+        values = self._parameters(groups)
+        windows = np.full((len(groups), self._cube(groups[:1]).shape[1]), -1)
+        setup = np.rint(values.get("FREQSEL", np.ones(len(groups))))
+        for tuning in self._tunings:
+            windows[(setup == tuning.setup) | (not self._several_setups), tuning.place] = tuning.window.id
+        time = (values.get("DATE", np.full(len(groups), np.nan)) - MJD_ZERO) * DAY
+        return time, _antenna_pairs(values), windows
+
+    def read(self, rows: range) -> Reading:
+        groups = self.groups(rows)
         values, cube, reading = (
             self._parameters(groups),
             self._cube(groups),

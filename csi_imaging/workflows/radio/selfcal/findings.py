@@ -1,7 +1,7 @@
 """What a self-calibrated run reports of its gains."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +10,13 @@ from astropy.table import Table
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Plot, Series
+from csi_imaging.data.radio.corrections import Corrections
 from csi_imaging.free.posterior import Posterior
+from csi_imaging.instruments.interferometer.gains.diagnosis import closure_chi2
 from csi_imaging.instruments.interferometer.gains.errors import Coupling, variances
-from csi_imaging.instruments.interferometer.gains.likelihood import SelfCalibrated
+from csi_imaging.instruments.interferometer.gains.likelihood import SelfCalibrated, streamed_sums
 from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE
+from csi_imaging.instruments.interferometer.gridding import stated_weights
 from csi_imaging.io.fits_images import printable
 from csi_imaging.journal import note, warn
 from csi_imaging.products.result import Result
@@ -96,7 +99,26 @@ class Calibration:
             },
             "antennas": gains.lattice.names,
         }
-        return {"selfcal": True, "gains": facts}
+        return {"selfcal": True, "gains": facts} | self._misfits()
+
+    def _misfits(self) -> dict[str, Any]:
+        """Against the stated weights, so that neither the floor nor an outlier's factor flatters them."""
+        own, gains = self.likelihood, self.likelihood.gains
+        w_term = own.plain.anchor is not None
+        sums = streamed_sums(own.raw, gains.lattice, stated_weights, own.sites, self.posterior.fitted, w_term)
+        power = np.abs(gains.baselines) ** 2 * sums.power
+        residual = gains.baselines.conj() * sums.product - power
+        closures = {_NAMES[sign]: closure_chi2(residual, power, sign) for sign in (PHASE, AMPLITUDE)}
+        if said := [f"{value:.3g} for {name}s" for name, value in closures.items() if value is not None]:
+            note(f"Reduced χ² of the closures: {' and '.join(said)}")
+        freedom = max(sums.counts.sum() - gains.measured, 1)
+        return {
+            "reduced_chi2": float(sums.chi2(gains.baselines).sum() / 2 / freedom),
+            **{f"closure_{name}_chi2": value for name, value in closures.items()},
+        }
+
+    def corrections(self, file: str) -> Corrections:
+        return partial(self.likelihood.gains.of_rows, file)
 
     def added_to(self, result: Result) -> Result:
         return replace(result, plots=result.plots + self._plots(), tables={"gains": self.table})

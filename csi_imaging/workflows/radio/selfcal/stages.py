@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
@@ -14,10 +14,11 @@ from csi_imaging.instruments.interferometer.likelihood import InterferometerLike
 from csi_imaging.io.radio.observations import Input
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.workflows.radio.options import RadioOptions
+from csi_imaging.workflows.radio.selfcal.copies import Copies
 from csi_imaging.workflows.run import Run
 
 if TYPE_CHECKING:
-    from csi_imaging.workflows.radio.selfcal_findings import Calibration
+    from csi_imaging.workflows.radio.selfcal.findings import Calibration
 
 Solve = Callable[[Run, Interferometer, Likelihood], Posterior]
 MODES = ("auto", "off", "phase", "full")
@@ -28,19 +29,24 @@ class SelfCalibration:
     mode: str
     inputs: list[Input]
     options: RadioOptions
+    copies: Copies | None = None
 
     @classmethod
-    def of(cls, inputs: list[Input], options: RadioOptions, cube: bool) -> "SelfCalibration":
+    def of(
+        cls, inputs: list[Input], options: RadioOptions, cube: bool, copies: Copies | None
+    ) -> "SelfCalibration":
         mode = options.get("selfcal") or "auto"
         if mode not in MODES:
             raise InputError(f"--selfcal cannot be {mode!r}", "Give auto, off, phase or full")
-        if cube and mode in ("phase", "full"):
+        if cube and (mode in ("phase", "full") or copies):
             raise InputError(
                 "A cube's planes are not self-calibrated one by one",
                 "Image the whole band with --write-calibrated, and make the cube from that copy",
             )
+        if copies and mode == "off":
+            raise InputError("--write-calibrated has no gains to apply", "Leave out --selfcal off")
         # Cubes go to a cluster's workers with their plan, which the progress display could not.
-        return cls("off", [], {}) if cube else cls(mode, inputs, options)
+        return cls("off", [], {}) if cube else cls(mode, inputs, options, copies)
 
     def solve(
         self, run: Run, plain: InterferometerLikelihood, solve: Solve
@@ -63,12 +69,20 @@ class SelfCalibration:
             return finished[0], None
 
         # Sound data never wait for SciPy's import.
-        from csi_imaging.workflows.radio.selfcal_findings import Calibration
-        from csi_imaging.workflows.radio.selfcal_start import self_calibrated
+        from csi_imaging.workflows.radio.selfcal.findings import Calibration
+        from csi_imaging.workflows.radio.selfcal.start import self_calibrated
 
         likelihood = self_calibrated(plain, GainsNeeded.from_arrays(need), self.inputs, self.options)
         posterior = solve(run.again("selfcal"), likelihood.raw, likelihood)
         return posterior, Calibration.of(posterior)
+
+    def finish(self, raw: Interferometer, calibration: "Calibration | None") -> dict[str, Any]:
+        """Writes the copies, and returns the summary's details."""
+        details: dict[str, Any] = calibration.details() if calibration else {"selfcal": False}
+        if self.copies:
+            self.copies.write(raw.observation.sources, calibration.corrections if calibration else None)
+            details["calibrated_copies"] = list(map(str, self.copies.targets))
+        return details
 
     def _is_possible(self, array: Interferometer) -> bool:
         if self.mode == "off":

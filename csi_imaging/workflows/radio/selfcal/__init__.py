@@ -1,0 +1,1 @@
+"""Self-calibration in a radio run."""
