@@ -69,6 +69,19 @@ _name = click.option(
 )
 
 
+stokes_option = click.option("--stokes", metavar="I|IQU|IQUV", help="The Stokes parameters.  [default: I]")
+
+
+def stokes_images(stokes: str | None, *kinds: str) -> tuple[str, ...]:
+    """The images that --stokes adds: these kinds for each parameter, and what follows from them."""
+    from csi_imaging.data.stokes import polarised_parameters
+
+    parameters = polarised_parameters(stokes)
+    derived = ("fraction", "angle", "rm") if parameters and "model" in kinds else ()
+    own = (f"{name}-{kind}" for name in parameters for kind in kinds)
+    return (*own, *(name + end for name in derived for end in ("", "-std")))
+
+
 def with_options(options: tuple[Option, ...]) -> Callable[[Command], Command]:
     """An option's second entry is its type, or for plain text the word that stands for it in the help."""
 

@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from csi_imaging.cli.execute import execute
-from csi_imaging.cli.options import reconstruction_options
+from csi_imaging.cli.options import reconstruction_options, stokes_images, stokes_option
 from csi_imaging.cli.radio_options import imaging_options
 
 IMAGES = (
@@ -22,6 +22,7 @@ IMAGES = (
 
 @click.command()
 @imaging_options
+@stokes_option
 @click.option("--restoring-beam", metavar="FWHM|MAJ,MIN,PA", help="[default: fitted to the PSF]")
 @click.option("--outliers/--no-outliers", default=None, help="Down-weight wild visibilities.  [default: on]")
 @click.option("--selfcal", metavar="auto|off|phase|full", help="Solve for gains.  [default: auto, if needed]")
@@ -43,4 +44,5 @@ def command(vis: tuple[str, ...], **options: Any) -> None:
     """Image Measurement Sets or UVFITS files: the sky, its errors and its power spectrum."""
     from csi_imaging.workflows.radio.imaging import image_visibilities
 
-    execute(image_visibilities, vis, images=IMAGES, **options)
+    polarised = stokes_images(options["stokes"], "model", "std", "image", "residual", "dirty")
+    execute(image_visibilities, vis, images=(*IMAGES, *polarised), **options)

@@ -71,6 +71,7 @@ class Image:
     """False for an image that only programs need: the report leaves it out."""
     band: Band | None = None
     """If it is not the result's."""
+    stokes: str = "I"
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
 from csi_imaging.data.labels import Band, Beam, Cards, Labels
 from csi_imaging.data.radio.visibilities import LIGHT
+from csi_imaging.data.stokes import fits_code
 from csi_imaging.io.atomic import replacing
 
 UNSEEN = -1.6375e30
@@ -154,6 +155,7 @@ def image_hdus(
     unit: str,
     labels: Sequence[Labels],
     header: fits.Header,
+    stokes: str = "I",
 ) -> fits.HDUList:
     """One image, or a cube of one plane a band. `header` describes the geometry already."""
     if isinstance(geometry, HealpixGeometry):
@@ -163,7 +165,7 @@ def image_hdus(
     data = planes[0]
     if bands := [entry.band for entry in labels if entry.band]:
         data = np.stack(planes)[None]
-        axes = {**frequency_cards(bands), **axis_cards(4, "STOKES")}
+        axes = {**frequency_cards(bands), **axis_cards(4, "STOKES", float(fits_code(stokes)))}
     beams = [entry.beam for entry in labels if entry.beam and unit == "Jy/beam"]
     beam = beam_cards(beams[len(beams) // 2]) if beams and "BMAJ" not in header else {}
     hdus = fits.HDUList([fits.PrimaryHDU(compact(data), header_of({**cards, **beam, **axes}) + header)])

@@ -107,7 +107,8 @@ def _fits_files(outcome: Findings) -> Iterator[tuple[str, fits.HDUList]]:
         header = header_of({"CONTENT": (image.title, "")}) + on_sky
         header.extend(header_of(image.cards), update=True)
         own = labels if image.band is None else [replace(labels[0], band=image.band)]
-        yield part, fits_images.image_hdus([i[part].data for i in images], geometry, image.unit, own, header)
+        pixels = [each[part].data for each in images]
+        yield part, fits_images.image_hdus(pixels, geometry, image.unit, own, header, image.stokes)
     if results:
         yield "samples", _samples(results, on_sky)
         yield "spectrum", _spectrum(results, run)

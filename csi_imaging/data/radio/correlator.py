@@ -8,7 +8,7 @@ from csi_imaging.data.radio.visibilities import Field, Telescope
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Correlated:
-    """RR and LL of one spectral window. Antennas and fields count from 0; directions are ICRS."""
+    """One spectral window. Antennas and fields count from 0; directions are ICRS."""
 
     telescope: Telescope
     positions: Array
@@ -24,8 +24,14 @@ class Correlated:
     field_ids: Array
     uvw: Array
     values: Array
-    """(rows, channels, 2)."""
+    """(rows, channels, correlations)."""
     weight: float
+    correlations: tuple[str, ...] = ("RR", "LL")
+    """In the order of UVFITS: the parallel hands, then any cross hands."""
+
+    @property
+    def feeds(self) -> tuple[str, str]:
+        return self.correlations[0][0], self.correlations[1][0]
 
     @property
     def antenna_names(self) -> list[str]:

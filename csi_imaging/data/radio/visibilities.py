@@ -156,6 +156,8 @@ class Selection:
     """Where to draw moving objects that an earlier file has placed."""
     hand: int | None = None
     """Read one parallel hand alone: 0 for the first that the data have, 1 for the second, if any."""
+    stokes: str = "I"
+    """The parameter to read."""
 
 
 class VisibilitySource(Protocol):

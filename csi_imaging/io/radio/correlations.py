@@ -1,12 +1,13 @@
-"""From correlations to Stokes I, dropping and counting what cannot be used."""
+"""From correlations to a Stokes parameter, dropping and counting what cannot be used."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.radio.visibilities import LIGHT, Chunk, Field, Reading, Remark, Selection, Window
+from csi_imaging.data.stokes import STOKES, factors_for
 from csi_imaging.errors import InputError
 from csi_imaging.io.radio.antennas import Antennas
 
@@ -28,6 +29,8 @@ def parallel_hands(names: Sequence[str]) -> tuple[int, ...]:
 
 
 def chosen_hands(names: Sequence[str], chosen: Selection) -> tuple[int, ...]:
+    if chosen.stokes != "I":
+        return tuple(map(names.index, factors_for(chosen.stokes, names)))
     hands = parallel_hands(names)
     return hands if chosen.hand is None else hands[chosen.hand : chosen.hand + 1]
 
@@ -57,6 +60,10 @@ def add_stokes_i(
     reading: Reading, raw: Correlations, field: Field, window: Window, antennas: Antennas, chosen: Selection
 ) -> None:
     """Append the rows that hold anything usable to the reading, and count the rest."""
+    if chosen.stokes != "I":
+        factors = factors_for(chosen.stokes, raw.names)
+        with np.errstate(invalid="ignore"):
+            raw = replace(raw, values=[factors[n] * v for n, v in zip(raw.names, raw.values, strict=True)])
     keep = np.ones(raw.values[0].shape, bool)
 
     def drop(cause: str, where: Array) -> None:
@@ -148,7 +155,7 @@ def _combine(
             mean = np.where(both, mean, np.where(usable[0], values, other))
             mean_weights = np.where(both, mean_weights, np.where(usable[0], weights, other_weights))
         values, weights = mean, mean_weights
-    elif raw.names[0] != "I":
+    elif raw.names[0] not in STOKES:
         remarks.add(Remark(f"{raw.names[0]} is the only parallel hand and serves as Stokes I"))
     # By selection, not by a product: 0 × NaN is NaN.
     return np.where(keep, values, 0), np.where(keep, weights, 0)

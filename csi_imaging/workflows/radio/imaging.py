@@ -11,6 +11,7 @@ import numpy as np
 
 from csi_imaging.data.labels import JY_PER_PIXEL, Band, Beam
 from csi_imaging.data.radio.observation import Observation
+from csi_imaging.data.stokes import polarised_parameters
 from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior, Spectrum
 from csi_imaging.instruments.interferometer.array import Interferometer
@@ -33,6 +34,7 @@ from csi_imaging.workflows.radio.cube import SpectralAxis, image_planes
 from csi_imaging.workflows.radio.images import BeamImage, beam_card
 from csi_imaging.workflows.radio.memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
 from csi_imaging.workflows.radio.options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
+from csi_imaging.workflows.radio.polarisation.images import dirty_images
 from csi_imaging.workflows.radio.selfcal.copies import copying
 from csi_imaging.workflows.radio.selfcal.stages import SelfCalibration
 from csi_imaging.workflows.radio.setup import beams_of, details_of, for_part, labels_of, set_up
@@ -78,6 +80,7 @@ def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
         raise TypeError(f"Unexpected option {name!r}.")
     with Run("dirty", _arguments(vis, options, ImagingOptions), options) as run:
         weighting, w_term = parse.weighting_of(options), parse.w_term_of(options)
+        polarised = polarised_parameters(options.get("stokes"))
         array = set_up(vis, options, run.workers, DIRTY_BYTES_A_PIXEL)
         if w_term is None:
             survey = array.observation.survey
@@ -85,6 +88,7 @@ def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
             w_term = bool(phase > _VISIBLE_W_PHASE)
         dirty = BeamImage.of(array, weighting, w_term)
         beam, images = dirty.fitted_beam(), dirty.as_dirty()
+        images |= dirty_images(array, polarised, weighting, w_term)
         pixels = images["dirty"].data
         y, x = np.unravel_index(np.argmax(pixels), pixels.shape)
         east, north = array.grid.offsets()
@@ -137,6 +141,8 @@ def image_visibilities(
     # The copy changes no result, and once it exists it would pass for an input.
     copy = options.pop("write_calibrated", None)
     with copying(Run("radio", arguments, options), copy, listed(vis)) as (run, copies):
+        if polarised_parameters(options.get("stokes")):
+            raise InputError("Only the dirty image has Stokes Q, U and V so far", "Use `dirty`")
         axis = SpectralAxis.of(channels_out, options)
         cube = bool(axis.planes)
         plan = _Plan.of(

@@ -48,6 +48,7 @@ class ImagingOptions(TypedDict, total=False):
     w_term: Literal["auto", "on", "off"]
     weight: str
     taper: QuantityLike
+    stokes: Literal["I", "IQU", "IQUV"]
 
 
 class DirtyOptions(ImagingOptions, total=False):

@@ -65,6 +65,10 @@ class MeasurementSet:
         self._weights = WeightColumns(self.column)
         self._remarks = set(self._general_remarks(max(window.frequencies.max() for window in usable)))
 
+    @property
+    def is_raw_askap(self) -> bool:
+        return bool(self._askap and self._askap.sums_hands)
+
     def _data_columns(self, table: Any) -> tuple[list[str], str]:
         """Those that hold anything, as far as a look tells, and the one to read."""
         declared, asked = visibility_columns(table), self.selection.column
@@ -208,7 +212,7 @@ class MeasurementSet:
         flags = read_flags(part, layout, values.shape, reading.remarks)
         weights = self._weights.read(part, layout, values.shape, reading.remarks)
         hands = chosen_hands(names, self.selection)
-        if self._askap and self._askap.sums_hands and names[hands[0]] != "I":
+        if self.is_raw_askap and names[hands[0]] != "I":
             values, weights = 2 * values, weights / 4
         uvw = part.get("UVW") if place.turn is None else part.get("UVW") @ place.turn
         by_hand = ([np.ascontiguousarray(a[..., hand]) for hand in hands] for a in (values, weights, flags))

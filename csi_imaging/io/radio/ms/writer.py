@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from csi_imaging.data.radio.correlator import Correlated
-from csi_imaging.io.radio.ms.tables import casacore_tables
+from csi_imaging.io.radio.ms.tables import CORRELATIONS, casacore_tables
 
-_RR, _LL, _TOPOCENTRIC = 5, 8, 5
+_TOPOCENTRIC = 5
+_CODES = {name: code for code, name in CORRELATIONS.items()}
 
 
 def write_measurement_set(path: Path, data: Correlated) -> None:
@@ -23,6 +24,10 @@ def write_measurement_set(path: Path, data: Correlated) -> None:
                 table.putcolkeyword(direction, "MEASINFO", {"type": "direction", "Ref": "ICRS"})
 
 
+def _codes(data: Correlated) -> list[int]:
+    return [_CODES[name] for name in data.correlations]
+
+
 def _fill(table: Any, columns: dict[str, Any]) -> None:
     table.addrows(len(next(iter(columns.values()))))
     for name, values in columns.items():
@@ -30,7 +35,7 @@ def _fill(table: Any, columns: dict[str, Any]) -> None:
 
 
 def _main_columns(data: Correlated) -> dict[str, Any]:
-    rows = len(data.times)
+    rows, values = len(data.times), data.values[..., np.argsort(_codes(data))]
     return {
         **dict.fromkeys(("TIME", "TIME_CENTROID"), data.times),
         **dict.fromkeys(("INTERVAL", "EXPOSURE"), np.full(rows, data.interval)),
@@ -40,10 +45,10 @@ def _main_columns(data: Correlated) -> dict[str, Any]:
         "SCAN_NUMBER": 1 + np.cumsum(np.diff(data.field_ids, prepend=data.field_ids[0]) != 0),
         "STATE_ID": np.full(rows, -1),
         "UVW": data.uvw,
-        "DATA": data.values,
+        "DATA": values,
         "FLAG": np.zeros(data.values.shape, bool),
-        "WEIGHT": np.full((rows, 2), data.weight),
-        "SIGMA": np.full((rows, 2), data.weight**-0.5),
+        "WEIGHT": np.full((rows, values.shape[2]), data.weight),
+        "SIGMA": np.full((rows, values.shape[2]), data.weight**-0.5),
     }
 
 
@@ -63,7 +68,7 @@ def _subtables(data: Correlated) -> dict[str, dict[str, Any]]:
             "ANTENNA_ID": np.arange(antennas),
             "SPECTRAL_WINDOW_ID": np.full(antennas, -1),
             "NUM_RECEPTORS": np.full(antennas, 2),
-            "POLARIZATION_TYPE": np.array([["R", "L"]] * antennas),
+            "POLARIZATION_TYPE": np.array([data.feeds] * antennas),
             "POL_RESPONSE": np.tile(np.eye(2, dtype=complex), (antennas, 1, 1)),
             "RECEPTOR_ANGLE": np.zeros((antennas, 2)),
             "BEAM_OFFSET": np.zeros((antennas, 2, 2)),
@@ -79,9 +84,9 @@ def _subtables(data: Correlated) -> dict[str, dict[str, Any]]:
             "TIME_RANGE": np.array([[data.times[0], data.times[-1]]]),
         },
         "POLARIZATION": {
-            "NUM_CORR": [2],
-            "CORR_TYPE": np.array([[_RR, _LL]]),
-            "CORR_PRODUCT": np.array([[[0, 0], [1, 1]]]),
+            "NUM_CORR": [len(data.correlations)],
+            "CORR_TYPE": np.sort([_codes(data)]),
+            "CORR_PRODUCT": np.array([sorted([*map(data.feeds.index, name)] for name in data.correlations)]),
         },
         "SPECTRAL_WINDOW": {
             "NUM_CHAN": [len(data.frequencies)],

@@ -51,7 +51,6 @@ class UvfitsFile:
             self.correlations = [uvfits_header.STOKES.get(code, f"type {code}") for code in codes]
             if not parallel_hands(self.correlations):
                 raise no_stokes_i(self.correlations, self.name)
-            self.hands = chosen_hands(self.correlations, selection)
             self.many = "SOURCE" in self.parameters and uvfits_header.aips_table(hdus, "SU") is not None
             self.fields = uvfits_header.read_fields(hdus, self.axes, self.many, self.name)
             self.array = uvfits_header.read_antennas(hdus)
@@ -69,6 +68,10 @@ class UvfitsFile:
         self._tunings, self._several_setups = self._select(tunings), len({t.setup for t in tunings}) > 1
         channels = (1 + max(t.place for t in tunings)) * len(tunings[0].window.frequencies)
         self.spans = row_spans(header["GCOUNT"], channels)
+
+    @property
+    def hands(self) -> tuple[int, ...]:
+        return chosen_hands(self.correlations, self.selection)
 
     def _require_parameters(self) -> None:
         antennas = ("BASELINE",) if "BASELINE" in self.parameters else ("ANTENNA1", "ANTENNA2")

@@ -38,7 +38,7 @@ def _groups(data: Correlated) -> fits.GroupsHDU:
     axes = {
         "": (0.0, 1.0),  # the empty first axis of random groups
         "COMPLEX": (1.0, 1.0),
-        "STOKES": (-1.0, -1.0),
+        "STOKES": (-1.0 if data.feeds[0] == "R" else -5.0, -1.0),
         "FREQ": (data.frequencies[0], data.channel_width),
         "IF": (1.0, 1.0),
         "RA": (np.degrees(field.centre.ra), 1.0),
@@ -69,9 +69,9 @@ def _antennas(data: Correlated) -> fits.BinTableHDU:
         "MNTSTA": ("J", np.zeros(count)),
         "STAXOF": ("E", np.zeros(count)),
         "DIAMETER": ("E", np.full(count, data.telescope.dish or 0.0)),
-        "POLTYA": ("A", ["R"] * count),
+        "POLTYA": ("A", [data.feeds[0]] * count),
         "POLAA": ("E", np.zeros(count)),
-        "POLTYB": ("A", ["L"] * count),
+        "POLTYB": ("A", [data.feeds[1]] * count),
         "POLAB": ("E", np.zeros(count)),
     }
     cards = {"ARRAYX": 0.0, "ARRAYY": 0.0, "ARRAYZ": 0.0, "FRAME": "ITRF", "TIMSYS": "UTC", "NO_IF": 1}

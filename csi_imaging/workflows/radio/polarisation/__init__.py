@@ -1,0 +1,1 @@
+"""Stokes Q, U and V in a radio run."""
