@@ -190,18 +190,22 @@ class Bands:
 
     def checked_totals(self, posterior: Posterior) -> list[dict[str, Any]]:
         """Each band's counts beside the model's, with a warning if no power law can follow them."""
-        likelihood, rows = posterior.likelihood, []
+        likelihood, rows, misfits = posterior.likelihood, [], {}
         assert isinstance(likelihood, BandLikelihood)
         images = likelihood.counts, likelihood.expected(posterior.fitted)
         for band, seen, modelled in zip(self.counts, *images, strict=True):
             ends = [end for part in band for end in part.energies]
             own, counts, expected = EnergyBand(min(ends), max(ends)), int(seen.sum()), float(modelled.sum())
             rows.append({"energy_kev": [own.low, own.high], "counts": counts, "expected": expected})
-            if abs(counts - expected) > max(SIGNIFICANT * math.sqrt(expected + 1), CALIBRATED * expected):
-                warn(
-                    "The bands' counts do not follow a power law (see energy_bands in the summary), so the "
-                    "index is only a mean slope. Narrow --energy, or check the responses."
-                )
+            allowed = max(SIGNIFICANT * math.sqrt(expected + 1), CALIBRATED * expected)
+            misfits[abs(counts - expected) / allowed] = (
+                f"{own} holds {counts:,} counts where power laws give {expected:,.0f}"
+            )
+        if max(misfits) > 1:
+            warn(
+                f"{misfits[max(misfits)]}, so the index is only a mean slope. Narrow --energy, or check that "
+                "band's background and exposure."
+            )
         return rows
 
     def background_scales(self, posterior: Posterior) -> Array:
