@@ -194,6 +194,8 @@ class Run:
 
     def again(self, name: str) -> Self:
         """For a further solve of the same image, with a checkpoint of its own."""
+        if self._checkpoint:
+            self._checkpoint.flush()  # Or a resumed run would repeat the end of the earlier solve.
         again = copy.copy(self)
         again._key, again._suffix = f"{self._key}-{name}", f"{self._suffix}-{name}"
         return again

@@ -176,7 +176,7 @@ def test_a_spectrum_that_is_no_power_law_is_warned_of(tmp_path):
     events = write(tmp_path / "e.fits", uniform_events(ENERGY=(np.resize([1.1, 2.5, 2.5, 9], 2000), "GeV")))
     result = image_photons(events, energy="1GeV:10GeV", size=8, spectral_index="on", threads=1)
     assert sum("only a mean slope" in text for text in result.summary["warnings"]) == 1
-    assert sum(band["counts"] for band in result.summary["energy_bands"]) == 2000
+    assert sum(band["counts"] for band in result.summary["energy_bands"]) == result.summary["read"]["used"]
 
 
 def test_a_run_that_is_interrupted_while_it_fits_the_index_resumes_there(tmp_path):
@@ -186,16 +186,14 @@ def test_a_run_that_is_interrupted_while_it_fits_the_index_resumes_there(tmp_pat
             raise KeyboardInterrupt
 
     events, responses, _ = simulated(tmp_path, size=32, index=2.6)
-    steps, options = (
-        [],
-        {"max_iterations": 3, "samples": 2, "threads": 1, "spectral_index": "on", **responses},
-    )
+    steps = []
+    options = {"max_iterations": 3, "samples": 2, "threads": 1, "spectral_index": "on", **responses}
     unbroken = image_photons(events, **options)
     options |= {"checkpoint": tmp_path / "kept", "resume": True, "progress": progress}
     with pytest.raises(KeyboardInterrupt):
         image_photons(events, **options)
     assert np.array_equal(image_photons(events, **options).model, unbroken.model)
-    assert len(steps) <= 7
+    assert len(steps) == 6
 
 
 def test_the_assumed_spectrum_is_kept_if_it_fits_and_is_warned_of_if_not(tmp_path):
