@@ -1,30 +1,22 @@
-"""Finding point sources in the residual, and dropping those that the data stop supporting."""
+"""The one decision of the search: a place holds a point source if the odds for that are better than even.
 
-import math
+The alternatives are a resolved knot, and the field alone. How common points and knots of each flux are
+is learned from the sky.
+"""
+
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.free_energy import FreeEnergy, Location
-from csi_imaging.model.block import sky_of
-from csi_imaging.model.point_block import PointBlock, Population
-from csi_imaging.model.points import Points, PointSearch, home_pixels, interpolated, sampled
-from csi_imaging.search.spikes import cut_out, find_spikes, paste_in
+from csi_imaging.model.points import Points, sampled
+from csi_imaging.search.evidence import AROUND, FAINTEST, Evidence, Verdicts
+from csi_imaging.search.matched_filter import TINY
+from csi_imaging.search.spikes import cut_out, paste_in
+from csi_imaging.spaces.neighbours import near_pairs
 
-THRESHOLD = 5.0  # σ
-EARLY_THRESHOLD = 4.0  # while annealing: the field would swallow a source before it reached 5σ
-FEW, LOWEST_THRESHOLD = 2, 2.5  # with more sources than this it falls, down to this
-HYSTERESIS = 0.9  # of the threshold, for a source to stay: else one at the threshold comes and goes
-SIDELOBE = 0.3  # of the highest peak: a lower one may be its echo, and waits an iteration
-AROUND = 4.0  # beams over which the residual's own scatter is taken
-MOST_CANDIDATES = 2000
-
-# A resolved knot is no point. Widths are in units of the beam's standard deviation.
-WIDE, WIDE_SIGMAS = 0.3, 2.5  # it is this wide, and surely enough
-KNOT = 0.3  # or it sits on a bump of the diffuse sky that holds this share of its flux
-CLOSEST, COMPANION = 1.4, 0.1  # or it has a neighbour this near, with this share of its flux
+LISTED = 4.5  # σ. Fainter sources are fitted, so that the field stays smooth, but not listed
+HYSTERESIS = 2.0  # the log odds against a source at which it is dropped: else it comes and goes
 
 
 @dataclass(frozen=True)
@@ -34,157 +26,85 @@ class Edit:
     kept: Array
     """Indices of the former sources, which come first."""
     rejected: Array
-    changed: bool
+    decisive: bool
+    """It changes a larger share of the listed sources than the run's tolerance."""
 
 
-def _early_threshold(sources: int) -> float:
-    """The more sources a sky has shown, the better the odds that a peak is one more."""
-    return math.sqrt(max(EARLY_THRESHOLD**2 - 2 * math.log(max(sources / FEW, 1)), LOWEST_THRESHOLD**2))
+def density(flux: Array, known: Array, pixels: int) -> Array:
+    """Objects a pixel and e-fold of flux, from the power law that fits the `known` brighter ones.
+
+    One more is assumed, an e-fold brighter, so that a sky without any can gain its first.
+    """
+    faintness = np.sort(-np.log(known))
+    brighter = np.searchsorted(faintness, -np.log(flux))
+    e_folds = -np.r_[0, np.cumsum(faintness)][brighter] - brighter * np.log(flux)
+    return (brighter + 1) ** 2 / (e_folds + 1) / pixels
 
 
-class Detector:
-    """Judges the present sources and the residual's peaks by one set of rules."""
+def log_odds(verdicts: Verdicts, points: Array, knots: Array, pixels: int) -> Array:
+    """For a point, in a sky that has points and knots of these fluxes."""
+    of_points, of_knots = (np.log(density(verdicts.flux, known, pixels)) for known in (points, knots))
+    return of_points - np.logaddexp(-verdicts.over_field, of_knots - verdicts.over_knot)
 
-    def __init__(
-        self,
-        search: PointSearch,
-        energy: FreeEnergy,
-        here: Location,
-        curvature: Curvature,
-        mocks: Array,
-        population: Population,
-        points: Points,
-    ) -> None:
-        self.search, self.shape, self.population, self.points = search, search.shape, population, points
-        self.likelihood, self.root_weight = energy.likelihood, curvature.root_weight
-        self.fields = fields = curvature.fields
-        self.model, self.space, self.local = fields.model, fields.space, fields.local()
-        self.field, self.diffuse = here.fields.coefficients[0], here.fields.diffuse
-        self.gradient = fields.metric.projected(here.sky_gradient)
-        self.beam = float(np.sqrt(fields.point_diagonal[0] / fields.point_diagonal[1]))
-        self.closest = max(CLOSEST * self.beam, 2.0)
-        # The residual's variance is also a source's precision. The ladder understates it at sharp peaks.
-        mock_variance = self.space.crop(
-            self.space.blur(self.space.embed(np.mean(mocks**2, axis=0)), self.beam)
-        )
-        self.variance = np.maximum(fields.sensitivity**2 * self.local.point_response, mock_variance / 3)
 
-    def edit(self, rejected: Array, annealing: bool) -> Edit:
-        edit = self._judged(rejected, annealing)
-        if not self.model.brightness.positive:
-            return edit
-        spikes = find_spikes(self.search, self.fields, self.beam)
-        spikes = spikes[self._untried(spikes, edit.points, edit.rejected)]
-        if not len(spikes):
-            return edit
-        field, freed = cut_out(self.search, edit.field, self.fields, self.beam, spikes)
-        # Each place is cut out once at most, so it counts as tried already.
-        return Edit(
-            field,
-            edit.points + self.population.members(freed),
-            edit.kept,
-            np.vstack([edit.rejected, spikes]),
-            True,
-        )
+def decided(evidence: Evidence, rejected: Array) -> Edit | None:
+    """None if the sources stay as they are. No place in `rejected` is tried again."""
+    points, pixels, positive = evidence.points, evidence.diffuse.size, evidence.model.brightness.positive
+    present, new = evidence.of_sources(), evidence.of_residual_peaks()
+    in_residual = len(new)
+    if positive:
+        new += evidence.of_field_peaks()
+    swallowed = np.arange(len(new)) >= in_residual
+    if evidence.has_shot_noise:  # A source's counts are its noise, so only its fit can show its width.
+        new = replace(new, over_knot=np.full(len(new), np.inf))
+    knots = new.flux[(swallowed == positive) & (new.over_knot < 0) & (new.significance > FAINTEST)]
 
-    def _untried(self, positions: Array, present: Points, rejected: Array) -> Array:
-        tried = np.vstack([present.positions, rejected])
-        return self.shape.distances(positions, tried).min(axis=1, initial=np.inf) > self.closest
+    keep = log_odds(present, present.flux, knots, pixels) > -HYSTERESIS
+    rejected = np.vstack([rejected, points.positions[~keep]])
+    untried = np.ones(len(new), bool)
+    untried[near_pairs(evidence.shape, new.positions, rejected, AROUND * evidence.beam)[0]] = False
+    likely, born = np.zeros((2, len(new)), bool)
+    # Each source that is found raises the odds for the fainter peaks.
+    while True:
+        known = np.r_[present.flux[keep], new.flux[born]]
+        if not (more := untried & ~likely & (log_odds(new, known, knots, pixels) > 0)).any():
+            break
+        likely = likely | more
+        born = _alone(evidence, new, likely, swallowed)
+    if keep.all() and not born.any():
+        return None
 
-    def _judged(self, rejected: Array, annealing: bool) -> Edit:
-        points = self.points
-        threshold = _early_threshold(len(points)) if annealing else THRESHOLD
-        trial = points + self.population.members(self._candidates(threshold, rejected))
-        if not len(trial):
-            return Edit(self.field, points, np.arange(0), rejected, False)
-        old, sigmas = np.arange(len(trial)) < len(points), self._significance(trial)
-        keep = sigmas > threshold * np.where(old, HYSTERESIS, 1)
-        wide = old & self._wide(trial) if old.any() else old  # only a fitted source shows its width
-        keep &= ~wide
-        if not annealing:  # until then, a bump may be the source itself, swallowed before it was found
-            keep &= (self._bumps(trial) < KNOT * trial.flux) | (~old & (sigmas > 2 * THRESHOLD))
-            keep &= sigmas * self._discount(trial) > threshold * HYSTERESIS
-        keep &= old | (sigmas > SIDELOBE * sigmas.max(where=keep & ~old, initial=0))
-        near = self.shape.distances(trial.positions, trial.positions) < self.closest
-        np.fill_diagonal(near, False)
-        crowded = (near & (keep | old) & (trial.flux > COMPANION * trial.flux[:, None])).any(axis=1)
-        keep &= ~crowded
-        keep[: points.given] = True
-        failed = old & ~keep & (wide | crowded | (not annealing))
-        rejected = np.vstack([rejected, trial.positions[failed]])
-        edited = replace(trial, flux=self._first_flux(trial, old))[keep]
-        field, lost = self.field, old & ~keep
-        if lost.any() and self.model.brightness.positive:
-            field = paste_in(self.search, self.fields, self.beam, trial[lost])
-        return Edit(field, edited, np.flatnonzero(keep & old), rejected, bool((keep != old).any()))
+    field = evidence.fields.block.coefficients[0]
+    if positive and not keep.all():
+        field = paste_in(evidence, field, points[~keep])
+    if (born & swallowed).any():
+        field = cut_out(evidence, field, new.positions[born & swallowed])
+    added = new[born]
+    flux = np.where(swallowed[born], added.flux, np.minimum(added.flux, _available(evidence, added)))
+    changes = np.sum(np.r_[present.significance[~keep], added.significance] > LISTED)
+    return Edit(
+        field=field,
+        points=points[keep] + evidence.population.members(Points(added.positions, flux)),
+        kept=np.flatnonzero(keep),
+        rejected=rejected,
+        decisive=changes > evidence.model.settings.tolerance * len(points),
+    )
 
-    def _candidates(self, threshold: float, rejected: Array) -> Points:
-        """The highest peaks of the matched-filtered residual, where no source is or has failed."""
-        noise = np.sqrt(self.variance)
-        score = np.divide(-self.gradient, noise, np.zeros(noise.shape), where=self.fields.sensitivity > 0)
-        # Where the fit has not settled, or the model does not hold, the score scatters by more than 1.
-        space, size = self.space, abs(score).astype(np.float32)
-        scatter = space.crop(space.blur(space.extend(size, fade=False), AROUND * self.beam)) * np.sqrt(
-            np.pi / 2
-        )
-        peaks = space.peaks(score, score > threshold * np.maximum(scatter, 1))
-        peaks = peaks[np.argsort(-score.flat[peaks])[:MOST_CANDIDATES]]
-        positions = self.shape.positions(peaks)
-        fresh = self._untried(positions, self.points, rejected)
-        return Points(positions[fresh], (score.flat[peaks] / noise.flat[peaks])[fresh])
 
-    def _significance(self, points: Points) -> Array:
-        """Flux over its error, with the field free to mimic the source.
+def _alone(evidence: Evidence, new: Verdicts, chosen: Array, swallowed: Array) -> Array:
+    """Of peaks that lie together, only the likeliest. A swallowed one comes first, to clear the field."""
+    order = np.flatnonzero(chosen)
+    order = order[np.lexsort((-new.over_field[order], ~swallowed[order]))]
+    positions, alone = new.positions[order], chosen.copy()
+    first, second, _ = near_pairs(evidence.shape, positions, positions, AROUND * evidence.beam)
+    alone[order[second[second > first]]] = False
+    return alone
 
-        Shot noise grows with the flux. Taken at a third of it, the square is near the likelihood ratio.
-        """
-        block = self.fields.block
-        third = PointBlock(self.model, self.shape, self.population, replace(points, flux=points.flux / 3))
-        metric = self.likelihood.metric(sky_of([block, third]))
-        sensitivity = self.root_weight * block.local_metric(metric).sensitivity
-        precision = self.variance * (sensitivity / (self.fields.sensitivity + 1e-300)) ** 2
-        return points.flux * np.sqrt(self._at(points, precision))
 
-    def _discount(self, points: Points) -> Array:
-        """The factor on a significance for the heavy tail of a log-normal field.
-
-        To hold the flux, it need rise by ln(1 + x) and not x: as if it were x / ln(1 + x) times brighter.
-        """
-        if not self.model.brightness.positive:
-            return np.ones(len(points))
-        homes = home_pixels(self.shape, points.positions)
-        area = (2 * np.pi * max(0.7 * self.beam, 1.0) ** 2) ** (self.space.dimensions / 2)
-        x = (points.flux / (area * self.diffuse.flat[homes])).clip(1e-6, 1e12)
-        return np.sqrt(self.local.point_response_ratio(homes, np.log(x / np.log1p(x))))
-
-    def _wide(self, points: Points) -> Array:
-        """A score test: blurring a source to the variance v takes flux × v k²/2 from each mode."""
-        square = self.model.squared_frequency
-        homes = home_pixels(self.shape, points.positions)
-        plain, second, fourth = (self.local.free_response(square**n, homes) for n in range(3))
-        gradient = self.gradient
-        pull = interpolated(self.shape, points.positions, self._filtered(gradient, square))
-        pull -= second / plain * interpolated(self.shape, points.positions, gradient)
-        precision = self._at(points, self.variance) * (fourth / plain - (second / plain) ** 2)
-        significant = pull > WIDE_SIGMAS * np.sqrt(precision.clip(0))
-        return significant & (2 * pull > (WIDE * self.beam) ** 2 * points.flux * precision)
-
-    def _bumps(self, points: Points) -> Array:
-        """The flux of the source that would bend the data's image as the diffuse sky does."""
-        bend = self.fields.ladder.response * self.model.squared_frequency
-        bend /= bend @ self.space.multiplicity / self.space.domain_size
-        return self._at(points, self._filtered(self.diffuse, bend))
-
-    def _first_flux(self, points: Points, old: Array) -> Array:
-        """A new source starts with no more than the residual and the diffuse sky beneath can give it."""
-        diagonal = self._at(points, self.fields.sensitivity) ** 2 * self.fields.point_diagonal[0]
-        residual = abs(self._at(points, self.gradient)) / (diagonal + 1e-300)
-        beneath = abs(self._at(points, self.diffuse)) * self.beam**self.space.dimensions
-        return np.where(old, points.flux, np.minimum(points.flux, 2 * residual + beneath))
-
-    def _at(self, points: Points, image: Array) -> Array:
-        return sampled(self.shape, points.positions, image)
-
-    def _filtered(self, image: Array, factors: Array) -> Array:
-        space = self.space
-        return space.crop(space.synthesise(factors * space.analyse(space.extend(image, fade=False))))
+def _available(evidence: Evidence, new: Verdicts) -> Array:
+    """The flux that the residual and the diffuse sky beneath can give a new source at once."""
+    residual, sensitivity, beneath = (
+        abs(sampled(evidence.shape, new.positions, image))
+        for image in (evidence.residual, evidence.sensitivity, evidence.diffuse)
+    )
+    return residual / (sensitivity**2 * evidence.fields.point_diagonal[0] + TINY) + beneath * evidence.area

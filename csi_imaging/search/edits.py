@@ -12,20 +12,32 @@ from csi_imaging.free.unknowns import sources_of, with_points, with_unknowns
 from csi_imaging.linalg.layout import joined
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.point_block import POINTS
-from csi_imaging.search.detection import Detector, Edit
+from csi_imaging.search.detection import Edit, decided
+from csi_imaging.search.evidence import Evidence
 
 
 def searched(
-    energy: FreeEnergy, curvature: Curvature, here: Location, mocks: Array, state: State
+    energy: FreeEnergy, curvature: Curvature, here: Location, state: State, ahead: float
 ) -> Edit | None:
-    """None if the sources stay as they are. `state` is the one that the descent to `here` began in."""
+    """None if the sources stay as they are. `state` is the one that the descent to `here` began in.
+
+    The next descent will have `ahead` times the weights. A source must be taken before it, or the field
+    swallows it.
+    """
     search = curvature.model.search
     if search is None or not search.detect:
         return None
-    population, points = sources_of(curvature.model, with_unknowns(state, here.blocks))
-    detector = Detector(search, energy, here, curvature, mocks, population, points)
-    edit = detector.edit(state.rejected, state.annealing)
-    return edit if edit.changed else None
+    sources = sources_of(curvature.model, with_unknowns(state, here.blocks))
+    return decided(Evidence(energy, curvature, here, search.shape, sources, ahead), state.rejected)
+
+
+def significance(energy: FreeEnergy, curvature: Curvature, here: Location, state: State) -> Array:
+    """Of each source of this state, in σ."""
+    search = curvature.model.search
+    if search is None or not len(state.point_flux):
+        return np.zeros(0)
+    evidence = Evidence(energy, curvature, here, search.shape, sources_of(curvature.model, state))
+    return evidence.of_sources().significance
 
 
 def with_edit(curvature: Curvature, edit: Edit, state: State) -> State:

@@ -85,7 +85,8 @@ def iterate(
 
     curvature, misfit = energy.curvature(here), likelihood.misfit(here.sky)
     probing = (counting or prober.start(curvature, state))(curvature)
-    edit = model.team.start(searched, energy, curvature, here, probing.mock_gradients, state)
+    ahead = min(max(state.weight_goal / scale, 1), annealing.GROWTH)
+    edit = model.team.start(searched, energy, curvature, here, state, ahead)
     following = replace(with_unknowns(state, here.blocks), probes=probing.residuals)
     for index, measured in enumerate(probing.measured):
         following = following.with_field(index, measured=measured)
@@ -121,9 +122,9 @@ def iterate(
     if watch is not None:
         watch(likelihood, fit, (*state.history, progress))
     revised = likelihood.annealed(fit) if anneals else likelihood.revised(fit)
-    if (sources := edit()) is not None:
-        following = with_edit(curvature, sources, following)
-    steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood and sources is None
+    sources = edit()
+    steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood
+    steady &= sources is None or not sources.decisive
     quiet = steady and probing.converged and change < model.settings.tolerance
     following = replace(
         following,
@@ -135,6 +136,8 @@ def iterate(
         history=(*state.history, progress),
         revision=revised.revision(),
     )
+    if sources is not None and not following.converged:
+        following = with_edit(curvature, sources, following)
     return following, revised
 
 

@@ -53,6 +53,9 @@ class GridPoints(ABC):
     def moved(self, positions: Array, steps: Array) -> Array:
         return (positions + steps).clip(0, np.array(self.shape) - 1)
 
+    def cartesian(self, positions: Array) -> Array:
+        return positions
+
     def distances(self, first: Array, second: Array) -> Array:
         return np.linalg.norm(first[:, None] - second[None], axis=-1)
 
@@ -130,6 +133,9 @@ class SpherePoints:
     def moved(self, positions: Array, steps: Array) -> Array:
         ends = positions + self.pixel * np.einsum("na,nac->nc", steps, _north_and_east(positions))
         return ends / np.linalg.norm(ends, axis=-1, keepdims=True)
+
+    def cartesian(self, positions: Array) -> Array:
+        return positions / self.pixel
 
     def distances(self, first: Array, second: Array) -> Array:
         return np.arccos(np.clip(first @ second.T, -1, 1)) / self.pixel

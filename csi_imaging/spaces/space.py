@@ -123,5 +123,8 @@ class PointShape(Protocol):
     def moved(self, positions: Array, steps: Array) -> Array:
         """Positions after steps (n, axes), in pixels."""
 
+    def cartesian(self, positions: Array) -> Array:
+        """Coordinates in which the distance between near positions is Euclidean, and in pixels."""
+
     def distances(self, first: Array, second: Array) -> Array:
         """In pixels, between each row of `first` and each row of `second`."""

@@ -1,0 +1,200 @@
+"""The evidence for a point source at each place that may hold one: against the field, and against a knot.
+
+Present sources, peaks of the residual and peaks of the field are all weighed by one formula.
+"""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.free_energy import FreeEnergy, Location
+from csi_imaging.model.point_block import PointBlock, Population
+from csi_imaging.model.points import Points, home_pixels
+from csi_imaging.search.matched_filter import TINY, MatchedFilter, Places
+from csi_imaging.spaces.neighbours import near_pairs
+from csi_imaging.spaces.space import PointShape
+
+KNOT = 0.9  # beams: the size of the resolved knot that a point is told from
+AROUND = 2.0  # beams: the scale of a source's surroundings, which end at twice this
+CONTRAST = 5.0  # over them: an unresolved peak that is higher is a source, even if the field could make it
+FAINTEST = 2.5  # σ: no sky is crowded enough to make a source of a lower peak, so it is not weighed
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """An entry for each place."""
+
+    positions: Array
+    flux: Array
+    significance: Array
+    """In σ, with the field free to mimic it."""
+    over_field: Array
+    """ln of the evidence over the field's alone, for a density of one source a pixel and e-fold of flux."""
+    over_knot: Array
+    """ln of the likelihood over that of a resolved knot."""
+
+    def __len__(self) -> int:
+        return len(self.flux)
+
+    def __getitem__(self, chosen: Array) -> "Verdicts":
+        return Verdicts(*(getattr(self, each.name)[chosen] for each in fields(self)))
+
+    def __add__(self, other: "Verdicts") -> "Verdicts":
+        return Verdicts(*(np.concatenate([getattr(x, f.name) for x in (self, other)]) for f in fields(self)))
+
+
+class Evidence:
+    """At one fit, for data whose weights are `ahead` times those that it was made with."""
+
+    def __init__(
+        self,
+        energy: FreeEnergy,
+        curvature: Curvature,
+        here: Location,
+        shape: PointShape,
+        sources: tuple[Population, Points],
+        ahead: float = 1.0,
+    ) -> None:
+        self.shape, self.population, self.points = shape, sources[0], replace(sources[1], given=0)
+        self._likelihood, self._root_weight = energy.likelihood, curvature.root_weight * ahead**0.5
+        self.fields = linear = curvature.fields
+        self.model, self.space, self.diffuse = linear.model, linear.space, linear.block.diffuse
+        self.sensitivity = linear.sensitivity * ahead**0.5
+        self.residual = -ahead * linear.metric.projected(here.sky_gradient)
+        self.beam = float(np.sqrt(linear.point_diagonal[0] / linear.point_diagonal[1]))
+        """The standard deviation of the matched filter's image of a point, in pixels."""
+        self.area = (np.pi * self.beam**2) ** (self.space.dimensions / 2)
+        """A point's flux over its peak, at the instrument's resolution."""
+        self.has_shot_noise = bool(np.min(linear.metric.occam_share) < 1)
+        self._filter = MatchedFilter(linear, KNOT * self.beam)
+        # The filters are for uniform skies, so they cannot be given structure that is finer than the beam.
+        self._beneath = np.maximum(self._filter.blurred(self.diffuse), self.diffuse.min())
+
+    def of_sources(self) -> Verdicts:
+        """With each source's own flux put back into the residual."""
+        points, homes = self.points, home_pixels(self.shape, self.points.positions)
+        sensitivity = self.sensitivity.flat[homes]
+        if self.has_shot_noise:
+            sensitivity = _effective(self._without_own_noise(homes), sensitivity)
+        places = self._places(points, sensitivity, self._beneath.flat[homes])
+        signals = self._refitted(places, homes)
+        signals += points.flux * sensitivity**2 * self._filter.precisions(places.level)[:2]
+        return self._weighed(points.positions, signals, places, sensitivity, self.unshared(points))
+
+    def of_residual_peaks(self) -> Verdicts:
+        amplitude = self.sensitivity * self.model.brightness.slope(self._beneath)
+        noise = self.sensitivity * np.sqrt(self._filter.point_precision(2 * np.log(amplitude + TINY))) + TINY
+        score = np.where(self.sensitivity > 0, self.residual / noise, 0)
+        # Where the fit has not settled, or the model does not hold, the score scatters by more than 1.
+        # Its negative part shows that, and no source.
+        scatter = (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0).astype(np.float32))).clip(1)
+        peaks, positions = self._peaks(score, score > FAINTEST * scatter)
+        found = Points(positions, score.flat[peaks] / noise.flat[peaks])
+        sensitivity = without = self.sensitivity.flat[peaks]
+        if self.has_shot_noise:
+            noisier = self._sensitivity(self.points + self.population.members(found))
+            sensitivity = _effective(without, noisier.flat[peaks])
+        places = self._places(found, sensitivity, self._beneath.flat[peaks])
+        signals = self._refitted(places, peaks) * (sensitivity / without) ** 2
+        return self._weighed(positions, signals, places, sensitivity, scatter.flat[peaks] ** -2.0)
+
+    def of_field_peaks(self) -> Verdicts:
+        """A source that a log-normal field has swallowed leaves little residual, only a peak of the field."""
+        widths = self.beam * np.array([1 / AROUND, 1, AROUND])
+        in_point, in_knot, around = self._filter.decomposed(self.diffuse, widths)
+        around = np.maximum(around, np.exp(self._smooth(np.log(self.diffuse))))
+        point, mixed = self._filter.precisions(np.array([-np.inf]))[:2, 0]
+        precision = self.sensitivity**2 * point + TINY
+        held, missing = in_point + mixed / point * in_knot, self.residual / precision
+        flux = held + missing
+        peaks, positions = self._peaks(flux, (flux * np.sqrt(precision) > FAINTEST) & (held > missing))
+        sensitivity = self.sensitivity.flat[peaks]
+        if self.has_shot_noise:
+            sensitivity = _effective(self._sensitivity(self.points, around).flat[peaks], sensitivity)
+        places = self._places(Points(positions, flux.flat[peaks]), sensitivity, around.flat[peaks])
+        precisions = sensitivity**2 * self._filter.precisions(places.level)
+        signals = self._filter.filtered(self.residual, places)
+        signals += precisions[:2] * places.read(in_point) + precisions[1:3] * places.read(in_knot)
+        unshared = self.unshared(Points(positions, np.zeros(len(peaks))))
+        return self._weighed(positions, signals, places, sensitivity, unshared)
+
+    def unshared(self, points: Points) -> Array:
+        """The share of their signal that no brighter source could take over, by its flux and a move."""
+        reach = 2 * AROUND * self.beam
+        near, other, distance = near_pairs(self.shape, points.positions, self.points.positions, reach)
+        brighter = self.points.flux[other] > points.flux[near]
+        squares, shares = (distance[brighter] / self.beam) ** 2, np.ones(len(points))
+        np.minimum.at(shares, near[brighter], 1 - np.exp(-squares) * (1 + squares))
+        return shares.clip(0)
+
+    def _weighed(
+        self, positions: Array, signals: Array, places: Places, sensitivity: Array, share: Array
+    ) -> Verdicts:
+        """`signals` are the two filters' outputs for a sky that lacks the source. A `share` of them counts."""
+        point, _, knot, move = self._filter.precisions(places.level)
+        as_point, as_knot = signals.clip(0) * np.sqrt(share / [point, knot]) / (sensitivity + TINY)
+        flux = (signals[0] / (sensitivity**2 * point + TINY)).clip(TINY)
+        # Laplace's approximation to the integral over ln flux and position.
+        spread = 2 * np.pi / (1 + as_point**2)
+        volume = np.sqrt(spread * (spread * point / move) ** self.space.dimensions)
+        over_field, over_knot = as_point**2 / 2 + np.log(volume), (as_point**2 - as_knot**2) / 2
+        return Verdicts(positions, flux, as_point, over_field, over_knot)
+
+    def _places(self, points: Points, sensitivity: Array, beneath: Array) -> Places:
+        slope = self.model.brightness.slope(beneath)
+        if self.model.brightness.positive:
+            # To hold the flux, the field need rise by ln(1 + x) and not x: as if it were so much brighter.
+            x = (points.flux / (self.area * beneath)).clip(TINY, CONTRAST)
+            slope = slope * x / np.log1p(x)
+        return Places(*self.shape.stencils(points.positions)[:2], 2 * np.log(sensitivity * slope + TINY))
+
+    def _peaks(self, image: Array, among: Array) -> tuple[Array, Array]:
+        """Flat indices, and positions between the pixels, for peaks of the beam's width."""
+        peaks = self.space.peaks(image, among)
+        centres = self.shape.positions(peaks)
+        pixels, _, slopes = self.shape.pictured().stencils(centres)
+        rise = np.einsum("nam,nm->na", slopes, image.flat[pixels]) / image.flat[peaks][:, None]
+        return peaks, self.shape.moved(centres, (self.beam**2 * rise).clip(-1 / 2, 1 / 2))
+
+    def _refitted(self, places: Places, homes: Array) -> Array:
+        """The filtered residual, had the field been fitted at the places' levels and not at its own."""
+        own = self.fields.sensitivity.flat[homes] * self.model.brightness.slope(self._beneath.flat[homes])
+        ratio = np.exp((2 * np.log(own + TINY) - places.level).clip(max=0))
+        plain = np.array([places.read(image) for image in (self.residual, self._blurred_residual)])
+        return ratio * plain + (1 - ratio) * self._filter.filtered(self.residual, places)
+
+    @cached_property
+    def _blurred_residual(self) -> Array:
+        return self._filter.blurred(self.residual)
+
+    def _sensitivity(self, points: Points, diffuse: Array | None = None) -> Array:
+        """Were these the sources, and this the diffuse sky."""
+        block = self.fields.block
+        sky = block.added_to(None) * (1 if diffuse is None else diffuse / self.diffuse)
+        sky = PointBlock(self.model, self.shape, self.population, points).added_to(sky)
+        return self._root_weight * block.local_metric(self._likelihood.metric(sky)).sensitivity
+
+    def _without_own_noise(self, homes: Array) -> Array:
+        """The sensitivity at each source, with the shot noise only of those in higher e-folds of flux."""
+        flux, sensitivity = self.points.flux, np.zeros(len(homes))
+        folds = np.floor(np.log(flux.max(initial=TINY) / flux))
+        for each in np.unique(folds):
+            members = folds == each
+            sensitivity[members] = self._sensitivity(self.points[folds < each]).flat[homes[members]]
+        return sensitivity
+
+    def _smooth(self, image: Array) -> Array:
+        space = self.space
+        return space.crop(space.blur(space.extend(image, fade=False), 2 * AROUND * self.beam))
+
+
+def _effective(without: Array, with_source: Array) -> Array:
+    """The sensitivity at which a Gaussian likelihood ratio is Poisson's, from those at the source's peak.
+
+    x is its counts over the background's. A Gaussian PSF's matched filter sees 2/3 of their peak.
+    """
+    x = np.maximum(2 / 3 * ((without / (with_source + TINY)) ** 2 - 1), np.finfo(np.float32).eps)
+    return without * np.sqrt(2 * ((1 + x) * np.log1p(x) - x)) / x

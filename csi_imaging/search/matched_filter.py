@@ -1,0 +1,96 @@
+"""The matched filters for a point and for a resolved knot, on a uniform field that is free to mimic them.
+
+Where the field has the amplitude a, it takes the share w = a² g / (1 + a² g) of a mode with the gain g.
+A filter keeps the rest. So it passes everything in empty sky, and only the shortest waves in bright sky.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.linalg.ladder import TABLE_STEP
+from csi_imaging.model.field_block import LinearFields
+
+RUNG = 2.0  # in ln a², between the filters that are applied. The others are interpolated
+TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Places:
+    """Where to read an image: (places, m) flat indices with their weights, and the `level` ln a² of each."""
+
+    pixels: Array
+    weights: Array
+    level: Array
+
+    def read(self, image: Array, chosen: Array | slice = slice(None)) -> Array:
+        return np.einsum("nm,nm->n", image.flat[self.pixels[chosen]], self.weights[chosen])
+
+
+class MatchedFilter:
+    """`knot` is a Gaussian's standard deviation, in pixels."""
+
+    def __init__(self, fields: LinearFields, knot: float) -> None:
+        self.space, self._ladder, self._square = fields.space, fields.ladder, fields.model.squared_frequency
+        ladder, self._blur = self._ladder, np.exp(-self._square * knot**2 / 2)
+        self._gain, self._lowest = ladder.power * ladder.response, 2 * (ladder.floor - RUNG)
+        # Modes are summed by their gain. Those that no sky could make measurable share a column.
+        log_gain = np.log(self._gain + TINY).clip(2 * np.log(np.finfo(float).eps) - self._lowest)
+        column = np.rint((log_gain - log_gain.min()) / TABLE_STEP).astype(np.intp)
+        self._gains = log_gain.min() + TABLE_STEP * np.arange(column.max() + 1)
+        density = self.space.multiplicity * ladder.response / self.space.domain_size
+        factors = 1.0, self._blur, self._blur**2, self._square / self.space.dimensions
+        self._sums = np.array([np.bincount(column, density * factor) for factor in factors])
+
+    def precisions(self, level: Array) -> Array:
+        """For a unit of sensitivity, the rows: of a point, of point with knot, of a knot, and of a move."""
+        total = np.zeros((len(self._sums), len(level)))
+        for rung, chosen, shares in self._rungs(level):
+            total[:, chosen] += np.outer(self._sums @ (1 / (1 + np.exp(rung + self._gains))), shares)
+        total[[0, -1]] += self._ladder.unmodelled_response
+        return total + TINY
+
+    def point_precision(self, level: Array) -> Array:
+        """The first row of `precisions`, for a whole image of levels."""
+        levels = np.arange(self._lowest, max(level.max(), self._lowest) + 2 * RUNG, RUNG)
+        return np.interp(level, levels, self.precisions(levels)[0])
+
+    def filtered(self, residual: Array, places: Places) -> Array:
+        """A row for the point's filter and one for the knot's."""
+        total, space, scale = np.zeros((2, len(places.level))), self.space, abs(residual).max() + TINY
+        if not total.size:
+            return total
+        modes = self._modes((residual / scale).astype(np.float32))
+        if self._ladder.unmodelled_response:
+            total[0] = places.read(residual / scale - self._image(modes))
+        for rung, chosen, shares in self._rungs(places.level):
+            kept = modes / (1 + np.exp(rung) * self._gain)
+            for row, each in zip(total, (kept, kept * self._blur), strict=True):
+                row[chosen] += shares * places.read(self._image(each.astype(np.float32)), chosen)
+        return scale * total
+
+    def blurred(self, image: Array) -> Array:
+        """To the size of a knot."""
+        return self._image(self._blur * self._modes(image))
+
+    def decomposed(self, sky: Array, widths: Array) -> list[Array]:
+        """At each pixel, the point, the knot and the level that have the sky's blurs to three widths."""
+        space, modes, blurs = self.space, self._modes(sky), np.exp(-np.outer(widths**2 / 2, self._square))
+        peaks = [blurs @ (space.multiplicity * shape) / space.domain_size for shape in (1, self._blur)]
+        unmixing = np.linalg.inv(np.transpose([*peaks, np.ones(len(widths))]))
+        return [self._image(factors * modes) for factors in unmixing @ blurs]
+
+    def _modes(self, image: Array) -> Array:
+        return self.space.analyse(self.space.extend(image, fade=False))
+
+    def _image(self, modes: Array) -> Array:
+        return self.space.crop(self.space.synthesise(modes))
+
+    def _rungs(self, level: Array) -> Iterator[tuple[float, Array, Array]]:
+        """Each rung that is needed, the places that need it, and its share in each."""
+        height = ((level - self._lowest) / RUNG).clip(0)
+        for rung in np.unique([np.floor(height), np.ceil(height)]):
+            chosen = np.flatnonzero(abs(height - rung) < 1)
+            yield self._lowest + RUNG * rung, chosen, 1 - abs(height[chosen] - rung)
