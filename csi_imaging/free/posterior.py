@@ -1,7 +1,8 @@
 """What the solver returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -60,6 +61,18 @@ class PointSources:
     values: Mapping[str, Array] = field(default_factory=dict)
     """Each source's own, for each further field."""
     value_deviations: Mapping[str, Array] = field(default_factory=dict)
+    significance: Array = field(default_factory=lambda: np.zeros(0))
+    """In σ."""
+    given: Array = field(default_factory=lambda: np.zeros(0, int))
+    """Each one's index among the sources that the user gave, or -1."""
+
+    def __getitem__(self, chosen: Array) -> Self:
+        def taken(name: str, value: Any) -> Any:
+            if isinstance(value, Mapping):
+                return {key: taken(name, each) for key, each in value.items()}
+            return None if value is None else value.take(chosen, axis=int(name.endswith("deviations")))
+
+        return replace(self, **{name: taken(name, value) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -95,7 +108,7 @@ class Posterior:
     """The samples' departures from the mean, linearised. Errors of sums come from these."""
     spectrum: Spectrum
     points: PointSources | None
-    """None if none were sought."""
+    """Those that are listed. None if none were sought."""
     likelihood: Likelihood
     """As last revised."""
     weight_scale: float
@@ -109,6 +122,8 @@ class Posterior:
     """The standard deviation, in pixels, of a Gaussian that is like the data's image of a point."""
     prior_held: Array | None = None
     """The part of `mean` that lies on scales which no datum sees. None if there is none."""
+    fitted_points: PointSources | None = None
+    """`points`, and those too faint to list. The images hold them all."""
 
     def total(self, weights: Array | float = 1.0) -> tuple[float, float]:
         """The weighted sum of the sky's pixels and its error, with their correlations."""

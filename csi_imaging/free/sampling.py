@@ -8,13 +8,10 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.linalg.conjugate_gradient import Solution, Subspace
 from csi_imaging.model.model import Stream
-from csi_imaging.model.point_block import POINTS, LinearPoints
 
 SAMPLE_TOLERANCE = 0.03  # squared standard deviations for each measured mode; less with over 16 samples
 LARGEST_SPECTRAL_DRAW = 2.0  # in ln P: beyond it, neither the Gaussian nor the linear response holds
-SLOW_TRADE = 2.5  # the `LinearPoints.mimicry` under which a source converges with all else
-FLUX_SOLVES = 3  # one solve cannot tell apart sources that trade flux with the field equally easily
-RECYCLED_STEPS = 80  # such a solve keeps every direction, so its cost grows as the square of this
+RECYCLED_STEPS = 80  # a solve that is recycled keeps every direction, so its cost grows as the square of this
 
 
 def draw_residuals(
@@ -78,13 +75,3 @@ class SlowDirections:
         if not solution.converged:
             solution = self.curvature.solve(source, **options | {"known": self.known})
         return solution.vector
-
-    def add_trades(self) -> None:
-        """Of each point source with the sky beneath it."""
-        layout, points = self.curvature.layout, self.curvature.blocks.get(POINTS)
-        if isinstance(points, LinearPoints):
-            slow = np.flatnonzero(points.mimicry > SLOW_TRADE)
-            for group in (slow[first::FLUX_SOLVES] for first in range(min(len(slow), FLUX_SOLVES))):
-                source = layout.vector()
-                layout.split(source)[POINTS][group, 0] = points.covariance[group, 0, 0] ** -0.5
-                self.solve(source)

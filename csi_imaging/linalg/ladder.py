@@ -88,11 +88,6 @@ class LocalPosterior:
         modes = np.broadcast_to(self.space.multiplicity, self._column.shape)
         return self._image(self._gain / (1 + self._gain), modes)
 
-    @cached_property
-    def point_response(self) -> Array:
-        """A point source's precision over a², when the fields may mimic it."""
-        return self.free_response() + self.ladder.unmodelled_response
-
     def free_response(self, factors: Array | float = 1.0, pixels: Array | None = None) -> Array:
         """Σ (1 − w) r(k) f(k) a pixel, for the measured shares w: everywhere, or at these flat indices."""
         return self._image(1 / (1 + self._gain), self._responses * factors, pixels)
@@ -100,13 +95,6 @@ class LocalPosterior:
     @cached_property
     def _responses(self) -> Array:
         return self._modes * self._gains / self.power
-
-    def point_response_ratio(self, pixels: Array, brightening: Array) -> Array:
-        """The factor on `point_response` at these flat indices, were the field so many e-folds brighter."""
-        sums = self._by_gain(self._responses)
-        gain, rise = self._gain[self._level.flat[pixels]], np.exp(2 * brightening)[:, None]
-        after, before = (1 / (1 + g) @ sums + self.ladder.unmodelled_response for g in (gain * rise, gain))
-        return after / (before + _TINY)
 
     @property
     def measured(self) -> Array:

@@ -133,7 +133,7 @@ class Evidence:
     def _weighed(
         self, positions: Array, signals: Array, places: Places, sensitivity: Array, share: Array
     ) -> Verdicts:
-        """`signals` are the two filters' outputs for a sky that lacks the source. A `share` of them counts."""
+        """`signals` are the filters' outputs for a sky without the source. A `share` of them counts."""
         point, _, knot, move = self._filter.precisions(places.level)
         as_point, as_knot = signals.clip(0) * np.sqrt(share / [point, knot]) / (sensitivity + TINY)
         flux = (signals[0] / (sensitivity**2 * point + TINY)).clip(TINY)

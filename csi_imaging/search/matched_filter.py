@@ -59,7 +59,7 @@ class MatchedFilter:
 
     def filtered(self, residual: Array, places: Places) -> Array:
         """A row for the point's filter and one for the knot's."""
-        total, space, scale = np.zeros((2, len(places.level))), self.space, abs(residual).max() + TINY
+        total, scale = np.zeros((2, len(places.level))), abs(residual).max() + TINY
         if not total.size:
             return total
         modes = self._modes((residual / scale).astype(np.float32))

@@ -33,14 +33,19 @@ class ReportedSky:
                 "fn,snf->sn", self._point_levers, steps[..., -len(self.model.further) :]
             )
 
+    @property
+    def point_gradients(self) -> Array:
+        """Of each source's ln flux, by its own unknowns."""
+        count = len(self.points)
+        return np.c_[np.ones(count), np.zeros((count, self.model.space.dimensions)), self._point_levers.T]
+
     def total_gradient(self, curvature: Curvature) -> Array:
         """Of the sum over the pixels that any datum sees."""
         space, gradient = self.model.space, curvature.layout.vector()
         blocks, seen = curvature.layout.split(gradient), curvature.fields.sensitivity > 0
         blocks[FIELDS][:] = [space.analyse(space.embed(seen * self.slope * lever)) for lever in self.levers]
         if POINTS in blocks:
-            blocks[POINTS][:, 0] = self.points.flux
-            blocks[POINTS][:, 1 + space.dimensions :] = (self.points.flux * self._point_levers).T
+            blocks[POINTS][:] = self.points.flux[:, None] * self.point_gradients
         return gradient
 
 

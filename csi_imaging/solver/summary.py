@@ -19,7 +19,9 @@ from csi_imaging.model.hyperprior import VARIANCE_CAP
 from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.model import Model, Stream
 from csi_imaging.model.point_block import POINTS
-from csi_imaging.solver.point_sources import catalogue_of, with_point_sources
+from csi_imaging.search.edits import significance
+from csi_imaging.solver.flux_errors import point_variances
+from csi_imaging.solver.point_sources import catalogue_of, listed, with_point_sources
 from csi_imaging.solver.reported import ReportedSky
 from csi_imaging.spaces.space import Space
 
@@ -36,7 +38,8 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     spectra = [_spectrum(curvature, i, each, means[i]) for i, each in enumerate(state.fields)]
     sky = ReportedSky(here.fields, sources_of(model, state)[1])
     modes = likelihood.error_modes(Fit(here.sky, state.weight_scale, state.modes, curvature.sky_covariance))
-    residuals, steps, converged = _samples(curvature, sky, means, spectra, state, modes)
+    flux_variances = point_variances(slow := SlowDirections(curvature), sky)
+    residuals, steps, converged = _samples(slow, sky, means, spectra, state, modes)
     sky.convert(residuals, steps)
     # The last one is no sample, but how the sky follows its total.
     with_total, residuals, steps = sky.slope * residuals[0, -1], residuals[:, :-1], steps[:-1]
@@ -75,7 +78,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         deviations=model.brightness.slope(diffuse) * residuals[0],
         spectrum=spectra[0],
         fields=further,
-        points=None if model.search is None else catalogue_of(model, points, steps),
+        points=None,
         likelihood=likelihood,
         weight_scale=state.weight_scale,
         converged=state.converged and converged,
@@ -84,7 +87,12 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         resolution=float(np.sqrt(np.divide(*curvature.fields.point_diagonal[:2]))),
         prior_held=_prior_held(likelihood, here, diffuse, with_total),
     )
-    if model.search is not None and len(points):
+    if model.search is None:
+        return posterior
+    sigmas = significance(energy, curvature, here, state)
+    fitted = catalogue_of(model, points, steps, temperature * flux_variances, sigmas)
+    posterior = replace(posterior, points=listed(fitted), fitted_points=fitted)
+    if len(points):
         posterior = with_point_sources(posterior, model.search.shape.pictured(), points, steps)
     return posterior
 
@@ -99,7 +107,7 @@ def _prior_held(likelihood: Likelihood, here: Location, diffuse: Array, with_tot
 
 
 def _samples(
-    curvature: Curvature,
+    slow: SlowDirections,
     sky: ReportedSky,
     means: Array,
     spectra: list[Spectrum],
@@ -110,7 +118,7 @@ def _samples(
 
     Behind the samples comes `TotalFlux.change`, along which they are scaled to have the total's exact error.
     """
-    model, count = curvature.model, curvature.model.settings.samples
+    curvature, model, count = slow.curvature, sky.model, sky.model.settings.samples
     uncertain = SCHEMES[model.settings.scheme].uncertain_spectrum
 
     def shifts(draws: int) -> list[Array | None]:
@@ -122,8 +130,7 @@ def _samples(
             for i, spectrum in enumerate(spectra)
         ]
 
-    total = TotalFlux(curvature, sky.total_gradient(curvature), slow := SlowDirections(curvature))
-    slow.add_trades()
+    total = TotalFlux(curvature, sky.total_gradient(curvature), slow)
     residuals = np.empty((len(means), count + 1, *model.space.shape), np.float32)
     steps = np.zeros((count + 1, len(state.point_flux), model.space.dimensions + len(means)))
 

@@ -35,16 +35,6 @@ def test_a_gap_raises_no_step_in_a_log_normal_sky():
     assert np.abs(np.diff(log_mean[49:56], 2)).max() < 0.15
 
 
-def test_a_sources_precision_over_a_brighter_field_is_that_of_the_brighter_sky():
-    space, sky = FlatSpace((128,)), np.ones(128)
-    faint, bright = (
-        local_posterior(space, MapLikelihood(sky, 1.0), spectrum(space.wavenumber), x * sky) for x in (1, 9)
-    )
-    expected = bright.point_response[7] / faint.point_response[7]
-    assert expected < 0.6
-    assert faint.point_response_ratio(np.array([7]), np.log([9])) == pytest.approx(expected, rel=0.1)
-
-
 def test_an_upper_limit_on_empty_sky_lies_above_its_mean():
     y, x = np.indices((32, 32))
     data = 30 * np.exp(-((y - 9) ** 2 + (x - 9) ** 2) / 12) + np.random.default_rng(0).normal(0, 0.3, y.shape)

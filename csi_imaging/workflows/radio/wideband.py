@@ -224,7 +224,7 @@ class SpectralSky:
         """The sky, with its point sources interpolated exactly."""
         if not self.terms.order:
             return posterior.fitted
-        offset, points = math.log(frequency / self.band.frequency), posterior.points
+        offset, points = math.log(frequency / self.band.frequency), posterior.fitted_points
         sky = posterior.diffuse * spectral_factor(
             {name: f.diffuse for name, f in posterior.fields.items()}, offset
         )
