@@ -20,6 +20,8 @@ from csi_imaging.spaces.space import PointShape
 KNOT = 0.9  # beams: the size of the resolved knot that a point is told from
 AROUND = 2.0  # beams: the scale of a source's surroundings, which end at twice this
 CONTRAST = 5.0  # over them: an unresolved peak that is higher is a source, even if the field could make it
+SHARPER = 3.0  # the beam's area over that on which a log-normal field makes a peak most cheaply
+PSF_ERROR = 0.05  # of a source's counts, that a stated PSF may put in any one wrong place
 FAINTEST = 2.5  # σ: no sky is crowded enough to make a source of a lower peak, so it is not weighed
 
 
@@ -123,12 +125,21 @@ class Evidence:
 
     def unshared(self, points: Points) -> Array:
         """The share of their signal that no brighter source could take over, by its flux and a move."""
+        (near, _, squares), shares = self._brighter(points), np.ones(len(points))
+        np.minimum.at(shares, near, 1 - np.exp(-squares) * (1 + squares))
+        return shares.clip(0)
+
+    def _spilt(self, points: Points) -> Array:
+        """The flux that an error of the PSF may bring here from a brighter source."""
+        near, flux, squares = self._brighter(points)
+        return PSF_ERROR * np.sqrt(np.bincount(near, flux**2 * np.exp(-squares / 2), len(points)))
+
+    def _brighter(self, points: Points) -> tuple[Array, Array, Array]:
+        """For each brighter source near one of these: which that is, the flux, and the distance² in beams."""
         reach = 2 * AROUND * self.beam
         near, other, distance = near_pairs(self.shape, points.positions, self.points.positions, reach)
-        brighter = self.points.flux[other] > points.flux[near]
-        squares, shares = (distance[brighter] / self.beam) ** 2, np.ones(len(points))
-        np.minimum.at(shares, near[brighter], 1 - np.exp(-squares) * (1 + squares))
-        return shares.clip(0)
+        brighter = (self.points.flux[other] > points.flux[near]) & (distance > 0)  # not itself
+        return near[brighter], self.points.flux[other[brighter]], (distance[brighter] / self.beam) ** 2
 
     def _weighed(
         self, positions: Array, signals: Array, places: Places, sensitivity: Array, share: Array
@@ -137,6 +148,9 @@ class Evidence:
         point, _, knot, move = self._filter.precisions(places.level)
         as_point, as_knot = signals.clip(0) * np.sqrt(share / [point, knot]) / (sensitivity + TINY)
         flux = (signals[0] / (sensitivity**2 * point + TINY)).clip(TINY)
+        if self.has_shot_noise:
+            doubt = np.hypot(1, as_point * self._spilt(Points(positions, flux)) / flux)
+            as_point, as_knot = as_point / doubt, as_knot / doubt
         # Laplace's approximation to the integral over ln flux and position.
         spread = 2 * np.pi / (1 + as_point**2)
         volume = np.sqrt(spread * (spread * point / move) ** self.space.dimensions)
@@ -147,7 +161,7 @@ class Evidence:
         slope = self.model.brightness.slope(beneath)
         if self.model.brightness.positive:
             # To hold the flux, the field need rise by ln(1 + x) and not x: as if it were so much brighter.
-            x = (points.flux / (self.area * beneath)).clip(TINY, CONTRAST)
+            x = SHARPER * (points.flux / (self.area * beneath)).clip(TINY, CONTRAST)
             slope = slope * x / np.log1p(x)
         return Places(*self.shape.stencils(points.positions)[:2], 2 * np.log(sensitivity * slope + TINY))
 
