@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import tarfile
 
 import numpy as np
@@ -21,6 +22,20 @@ def runs(request, tmp_path, monkeypatch):
     for name, time in index["times"].items():
         os.utime(name, ns=(time, time))
     return index["runs"]
+
+
+@pytest.mark.parametrize("stored", sorted(FIXTURES.glob("releases/*-interface.json")), ids=lambda p: p.stem)
+def test_flags_and_public_names_are_all_still_there(stored):
+    offered = runpy.run_path(FIXTURES / "interface.py")["interface"]()
+    assert set(json.loads(stored.read_text())) - set(offered) == set()
+
+
+def test_a_users_likelihood_from_then_still_solves():
+    names = runpy.run_path(FIXTURES / "releases/0.3.0-program.py", run_name="__main__")
+    posterior, truth = names["posterior"], names["truth"]
+    assert posterior.converged
+    assert abs(names["flux"] - truth.sum()) < 3 * names["error"] < 0.15 * truth.sum()
+    assert np.std(posterior.mean - truth) < 0.2 * truth.std()
 
 
 def assert_holds(found, stored):

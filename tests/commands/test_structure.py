@@ -1,6 +1,7 @@
 """The promises that the architecture page makes."""
 
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -59,6 +60,20 @@ def test_imports_point_one_way():
     for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__main__.py"}:
         used = {name.split(".")[1] for name in imports_of(path) if name.startswith("csi_imaging.")}
         assert used & allowed.keys() <= allowed.get(path.relative_to(PACKAGE).parts[0], set()), path
+
+
+def test_no_module_imports_itself_through_others():
+    """Imports within functions count too."""
+    modules = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {
+        name: {each if each in modules else each.rpartition(".")[0] for each in imports_of(path)} - {name}
+        for name, path in modules.items()
+    }
+    order = list(graphlib.TopologicalSorter(graph).static_order())  # It raises an error that names a circle.
+    assert order.index("csi_imaging.free.free_energy") < order.index("csi_imaging.solver.loop")
 
 
 def test_no_folder_is_crowded():
