@@ -6,20 +6,14 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.sampling import SlowDirections
 from csi_imaging.model.field_block import FIELDS
-
-# Flux that no datum sees rests where the Occam term balances the prior's pull. Both are first-order, and
-# hold for a log-normal sky only. So their balance is trusted to this share of the Occam term.
-OCCAM_DOUBT = 0.1
 
 
 class TotalFlux:
     """For the sum a†x, z = D a is how the unknowns follow it, and a†z is its variance."""
 
-    def __init__(self, curvature: Curvature, gradient: Array, slow: SlowDirections) -> None:
-        self.curvature, self.gradient = curvature, gradient
-        self.response = slow.solve(gradient)
+    def __init__(self, curvature: Curvature, gradient: Array, response: Array) -> None:
+        self.curvature, self.gradient, self.response = curvature, gradient, response
         self.change = self.response / max(float(gradient @ self.response), np.finfo(float).tiny)
         """Of the unknowns, with a unit of the sum."""
 
@@ -42,13 +36,3 @@ class TotalFlux:
                 variance += np.expm1(by_ring).mean(axis=0) @ bands.ring_sums(row**2 * precision)
                 variance += np.mean((by_ring @ bands.ring_sums(row * precision * mean)) ** 2)
         return float(variance)
-
-    def doubt(self) -> float:
-        """How far it would move if the Occam term were off by as much as it may be."""
-        block = self.curvature.fields.block
-        force = (
-            np.vdot(block.prior.occam, block.diffuse) / np.abs(block.diffuse).sum()
-            if block.prior.occam.any()
-            else 0
-        )
-        return float(OCCAM_DOUBT * force * (self.gradient @ self.response))

@@ -1,5 +1,8 @@
 """The longest standing waves of an image, and a convolution between them."""
 
+import copy
+from collections.abc import Callable
+
 import numpy as np
 
 from csi_imaging.arrays import Array
@@ -14,15 +17,25 @@ class LongWaves:
     hardly passes waves of under `cycles` periods across the image.
     """
 
-    def __init__(self, kernel: Array, cycles: float) -> None:
+    def __init__(self, kernel: Array, cycles: float, most: int = MOST) -> None:
         self.cycles = cycles
         # A wave must fade out before the edge, or the edge is seen. That takes sines of twice its frequency.
-        sines = [_sines(n // 2, min(int(4 * cycles) + 2, MOST, n // 4)) for n in kernel.shape]
+        sines = [_sines(n // 2, min(int(4 * cycles) + 2, most, n // 4)) for n in kernel.shape]
         self._along_y, self._along_x = (rows.astype(np.float32) for rows in sines)
         self._cosines = [_cosines(rows.shape[1], 2 * len(rows) + 1) for rows in sines]
         self._pairs = [_products(len(rows)) for rows in sines]
         self.metric = self._between(kernel, *map(_correlations, sines))
         """The convolution's matrix."""
+
+    def with_metric(self, metric: Array) -> "LongWaves":
+        waves = copy.copy(self)
+        waves.metric = metric
+        return waves
+
+    def matrix_of(self, operator: Callable[[Array], Array]) -> Array:
+        """Of a symmetric operator on images, from a product with each wave."""
+        matrix = np.array([self.sums(operator(self.image(unit))) for unit in np.eye(len(self.metric))], float)
+        return (matrix + matrix.T) / 2
 
     def sums(self, image: Array) -> Array:
         return (self._along_y @ image @ self._along_x.T).ravel()

@@ -135,6 +135,10 @@ class Likelihood(ABC):
             Positive, and proportional to the data's unit.
         """
 
+    def short_spacings(self) -> "Likelihood | None":
+        """The part of the data, if any, that was added to give the flux on otherwise unseen scales."""
+        return None
+
     def unseen_share(self, sky: Array) -> float:
         """The share of this positive sky's flux that lies on scales larger than any datum sees."""
         return 0.0
@@ -211,6 +215,11 @@ class JointLikelihood(Likelihood):
 
     def unseen_share(self, sky: Array) -> float:
         return min(part.unseen_share(sky) for part in self.parts)
+
+    def short_spacings(self) -> Likelihood | None:
+        found = [(part.short_spacings(), f) for part, f in zip(self.parts, self.factors, strict=True)]
+        parts, factors = [part for part, _ in found if part], [f for part, f in found if part]
+        return JointLikelihood(parts, factors) if parts else None
 
     def revised(self, fit: Fit) -> Likelihood:
         parts, factors = [], []

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -96,12 +97,22 @@ class Metric(ABC):
         return None
 
     def unseen_waves(self) -> LongWaves | None:
-        """If M is exactly `sensitivity` × a convolution × `sensitivity`, and misses the largest scales."""
+        """If M misses the largest scales: those waves, with M between them divided by `sensitivity`."""
+        return None
+
+    def between_waves(self, waves: LongWaves, scale: Array) -> Array | None:
+        """M between these waves times an image, if cheap. It is for data that see what others miss."""
         return None
 
     def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:
         """The sensitivity, response and Occam share, for a metric that must find them together."""
         return self.sensitivity, self.response(space), self.occam_share
+
+
+def reciprocal_of(sensitivity: Array | float) -> Array:
+    """Zero where nothing is seen."""
+    seen = np.asarray(sensitivity, float)
+    return np.divide(1, seen, np.zeros_like(seen), where=seen > 0)
 
 
 def as_matrix(response: Array | float, planes: int, modes: int) -> Array:
@@ -132,6 +143,20 @@ class JointMetric(Metric):
 
     def between_planes(self, pixels: Array, factors: Array) -> Array | None:
         return self._summed([part.between_planes(pixels, factors) for part in self.parts])
+
+    def unseen_waves(self) -> LongWaves | None:
+        return self._unseen_waves
+
+    @cached_property
+    def _unseen_waves(self) -> LongWaves | None:
+        """The first part's, which outweighs the others in the joint sensitivity."""
+        first, *others = self.parts
+        if (waves := first.unseen_waves()) is None:
+            return None
+        seen = np.asarray(first.sensitivity)
+        seen = seen.mean(axis=0) if seen.ndim > 2 else seen
+        metric = self._summed([waves.metric, *(m.between_waves(waves, reciprocal_of(seen)) for m in others)])
+        return None if metric is None else waves.with_metric(np.mean(seen**2) * metric)
 
     def _summed(self, entries: list[Any]) -> Array | None:
         if any(each is None for each in entries):

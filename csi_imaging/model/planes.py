@@ -57,6 +57,9 @@ class OnPlanes(Likelihood):
     def unseen_share(self, sky: Array) -> float:
         return self.inner.unseen_share(sky[self.choice.index])
 
+    def short_spacings(self) -> Likelihood | None:
+        return (inner := self.inner.short_spacings()) and self._around(inner)
+
     def seen_in(self, fit: Fit) -> Fit:
         """The fit of its own planes."""
         whole, choice = fit.covariance, self.choice
@@ -90,7 +93,7 @@ def first_part(likelihood: Likelihood) -> Likelihood:
 
 class _MetricOnPlanes(Metric):
     def __init__(self, inner: Metric, choice: PlaneChoice) -> None:
-        self.inner, self.choice = inner, choice
+        self.inner, self.choice, self.sensitivity = inner, choice, inner.sensitivity
 
     def apply(self, change: Array) -> Array:
         return self.choice.embedded(self.inner.apply(change[self.choice.index]))
@@ -107,6 +110,9 @@ class _MetricOnPlanes(Metric):
 
     def unseen_waves(self) -> LongWaves | None:
         return self.inner.unseen_waves()
+
+    def between_waves(self, waves: LongWaves, scale: Array) -> Array | None:
+        return self.inner.between_waves(waves, scale)
 
     def local(self, space: Space) -> tuple[Any, Array, Any]:
         sensitivity, response, occam_share = self.inner.local(space)

@@ -22,7 +22,7 @@ from csi_imaging.model.points import Points
 from csi_imaging.search.edits import searched, with_edit
 from csi_imaging.solver import annealing
 from csi_imaging.solver.descent import Descent, descend
-from csi_imaging.solver.lagged import with_lagging_terms, with_next_spectra
+from csi_imaging.solver.lagged import with_lagging_terms, with_next_spectra, with_occam_scale
 
 Watch = Callable[[Likelihood, Fit, Sequence[Progress]], None]
 """Sees each iteration's fit. It may raise an exception, if the residuals ask for another model."""
@@ -95,6 +95,8 @@ def iterate(
     if probing.converged:  # unconverged probes would inflate γ
         following, spectral_change = with_next_spectra(curvature, state, following)
     if model.brightness.positive:
+        if not state.rough and (short_spacings := likelihood.short_spacings()) is not None:
+            following = with_occam_scale(curvature, here, short_spacings, following)
         following = with_lagging_terms(curvature, probing.variance, following)
     if isinstance(points := curvature.blocks.get(POINTS), LinearPoints):
         following = replace(following, population=np.array(astuple(points.next_population())))

@@ -11,11 +11,17 @@ from csi_imaging.free import forces
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.forces import SpectrumGradient
+from csi_imaging.free.free_energy import Location
 from csi_imaging.free.measured_modes import rescaled_probes
+from csi_imaging.free.occam_scale import OccamScale
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import State
+from csi_imaging.free.total_flux import TotalFlux
+from csi_imaging.free.unknowns import sources_of
 from csi_imaging.linalg.relaxation import relaxation
 from csi_imaging.model.hyperprior import SpectrumModel
+from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.solver.reported import ReportedSky
 
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
@@ -70,6 +76,18 @@ def _refuse_runaway(spectrum: SpectrumModel, log_power: Array) -> None:
         )
 
 
+def with_occam_scale(curvature: Curvature, here: Location, short_spacings: Likelihood, state: State) -> State:
+    gradient = ReportedSky(here.fields, sources_of(curvature.model, state)[1]).total_gradient(curvature)
+    # The Occam term lags its target, so the factor that this sky was fitted under is not the state's.
+    unscaled = forces.occam_term(curvature.fields, state.measured_modes)
+    if not (state.occam.any() and unscaled.any()):
+        return state
+    felt = float(np.vdot(state.occam, here.fields.diffuse) / np.vdot(unscaled, here.fields.diffuse))
+    solution = curvature.solve(gradient, relative=0.01)
+    scale = OccamScale.of(TotalFlux(curvature, gradient, solution.vector), felt, short_spacings, here.sky)
+    return replace(state, occam_scale=scale.best, applications=state.applications + solution.applications)
+
+
 def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> State:
     """For a log-normal sky. `variance` is D̂ at temperature 1."""
     settings, fields = curvature.model.settings, curvature.fields
@@ -77,9 +95,9 @@ def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> S
     if settings.epsilon:
         targets["variance"] = settings.temperature * variance
         state = state if len(state.variance) else replace(state, variance=targets["variance"])
-    targets["occam"] = (
-        forces.occam_term(fields, state.measured_modes) if settings.corrections else state.occam
-    )
+    targets["occam"] = state.occam
+    if settings.corrections:
+        targets["occam"] = state.occam_scale * forces.occam_term(fields, state.measured_modes)
     # They lag the field and would swing. Damped while annealing, they would freeze a false pedestal in.
     damping = 1.0
     if not state.annealing:

@@ -8,6 +8,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.forces import spectrum_gradient
 from csi_imaging.free.free_energy import Location, free_energy_in
+from csi_imaging.free.occam_scale import OccamScale
 from csi_imaging.free.posterior import FieldPosterior, Posterior, Spectrum
 from csi_imaging.free.sampling import SlowDirections, draw_residuals, spectral_draws
 from csi_imaging.free.schemes import SCHEMES
@@ -38,8 +39,11 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     spectra = [_spectrum(curvature, i, each, means[i]) for i, each in enumerate(state.fields)]
     sky = ReportedSky(here.fields, sources_of(model, state)[1])
     modes = likelihood.error_modes(Fit(here.sky, state.weight_scale, state.modes, curvature.sky_covariance))
-    flux_variances = point_variances(slow := SlowDirections(curvature), sky)
-    residuals, steps, converged = _samples(slow, sky, means, spectra, state, modes)
+    gradient, slow = sky.total_gradient(curvature), SlowDirections(curvature)
+    total = TotalFlux(curvature, gradient, slow.solve(gradient))
+    flux_variances = point_variances(slow, sky)
+    scale = OccamScale.of(total, state.occam_scale, likelihood.short_spacings(), here.sky)
+    residuals, steps, converged = _samples(total, scale.flux_std, slow, means, spectra, state, modes)
     sky.convert(residuals, steps)
     # The last one is no sample, but how the sky follows its total.
     with_total, residuals, steps = sky.slope * residuals[0, -1], residuals[:, :-1], steps[:-1]
@@ -107,8 +111,9 @@ def _prior_held(likelihood: Likelihood, here: Location, diffuse: Array, with_tot
 
 
 def _samples(
+    total: TotalFlux,
+    doubt: float,
     slow: SlowDirections,
-    sky: ReportedSky,
     means: Array,
     spectra: list[Spectrum],
     state: State,
@@ -117,8 +122,9 @@ def _samples(
     """Residuals (fields, samples, pixels...), the sources' (samples, sources, parameters), and success.
 
     Behind the samples comes `TotalFlux.change`, along which they are scaled to have the total's exact error.
+    That includes `doubt`.
     """
-    curvature, model, count = slow.curvature, sky.model, sky.model.settings.samples
+    curvature, model, count = total.curvature, total.curvature.model, total.curvature.model.settings.samples
     uncertain = SCHEMES[model.settings.scheme].uncertain_spectrum
 
     def shifts(draws: int) -> list[Array | None]:
@@ -130,7 +136,6 @@ def _samples(
             for i, spectrum in enumerate(spectra)
         ]
 
-    total = TotalFlux(curvature, sky.total_gradient(curvature), slow)
     residuals = np.empty((len(means), count + 1, *model.space.shape), np.float32)
     steps = np.zeros((count + 1, len(state.point_flux), model.space.dimensions + len(means)))
 
@@ -147,7 +152,7 @@ def _samples(
         totals[i], converged = total.gradient @ solution.vector, converged and solution.converged
     drawn = float(np.sqrt(np.mean(totals**2))) or 1.0
     keep(count, drawn * total.change)
-    exact = np.hypot(np.sqrt(total.variance(means, shifts(20 * count), error_modes)), total.doubt())
+    exact = np.hypot(np.sqrt(total.variance(means, shifts(20 * count), error_modes)), doubt)
     for i, share in enumerate((exact / drawn - 1) * totals / drawn):
         residuals[:, i] += float(share) * residuals[:, count]
         steps[i] += share * steps[count]

@@ -16,10 +16,11 @@ from csi_imaging.instruments.interferometer.gridding import Spread
 from csi_imaging.instruments.interferometer.wideband.nodes import pair_places
 from csi_imaging.linalg.layout import stacked
 from csi_imaging.linalg.long_waves import LongWaves
-from csi_imaging.model.metric import Metric
+from csi_imaging.model.metric import Metric, reciprocal_of
 from csi_imaging.spaces.space import Space
 
 _LEAST_HOLE = 1.5  # Fringes of the shortest baseline across the image. With fewer, it sees every wave.
+_MOSAIC_WAVES = 12  # along an axis
 
 
 class InterferometerMetric(Metric):
@@ -75,12 +76,19 @@ class InterferometerMetric(Metric):
 
     @cached_property
     def _unseen_waves(self) -> LongWaves | None:
-        """A mosaic's beams fill the hole of the uv plane in part, and make M no convolution."""
-        if [pointing.shape for pointing in self.array.pointings] != [self.array.grid.shape]:
-            return None
         shortest = np.median(np.hypot(*self.coverages[0].shortest))
-        cycles = float(shortest * max(self.array.fourier(0).field_of_view))
-        return LongWaves(_of_flat_spectrum(self.spread.psfs[0]), cycles) if cycles > _LEAST_HOLE else None
+        cycles = float(shortest * max(self.array.grid.shape) * self.array.grid.scale)
+        if cycles <= _LEAST_HOLE:
+            return None
+        if [pointing.shape for pointing in self.array.pointings] == [self.array.grid.shape]:
+            return LongWaves(_of_flat_spectrum(self.spread.psfs[0]), cycles)
+        # A mosaic's M is no convolution, so each wave costs a product.
+        waves = LongWaves(np.zeros(2 * np.array(self.array.grid.shape)), cycles, _MOSAIC_WAVES)
+        scale = np.broadcast_to(reciprocal_of(self.sensitivity), self.array.sky_shape).astype(np.float32)
+        planes = tuple(range(scale.ndim - 2))
+        return waves.with_metric(
+            waves.matrix_of(lambda wave: np.sum(scale * self.apply(scale * wave), planes))
+        )
 
     def response(self, space: Space) -> Array:
         if self._response is None or self._response[0] is not space:

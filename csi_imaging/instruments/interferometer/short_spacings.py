@@ -9,7 +9,9 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.grid import Grid
-from csi_imaging.model.likelihood import Likelihood, Metric, Misfit
+from csi_imaging.linalg.long_waves import LongWaves
+from csi_imaging.model.likelihood import Likelihood, Misfit
+from csi_imaging.model.metric import Metric
 from csi_imaging.spaces.space import Space
 
 
@@ -38,6 +40,12 @@ class Sums(Metric):
         y, x = np.divmod(pixels, self.columns.shape[1])
         weights = self.rows[:, y] * self.columns[:, x]
         return weights.T @ weights
+
+    def between_waves(self, waves: LongWaves, scale: Array) -> Array:
+        seen = np.array(
+            [waves.sums(scale * np.outer(*pair)) for pair in zip(self.rows, self.columns, strict=True)]
+        )
+        return seen.T @ seen
 
     def response(self, space: Space) -> Array:
         areas = self.rows.sum(axis=1) * self.columns.sum(axis=1)
@@ -79,6 +87,9 @@ class ShortSpacings(Likelihood):
 
     def misfit(self, sky: Array) -> Misfit:
         return Misfit(2 * self.energy(sky)[0], len(self.data))
+
+    def short_spacings(self) -> Likelihood:
+        return self
 
     def level(self) -> float:
         unit_sky = self.sums.rows.sum(axis=1) * self.sums.columns.sum(axis=1)

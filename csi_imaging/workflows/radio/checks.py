@@ -76,7 +76,8 @@ def check_short_spacings(array: Interferometer, share: float) -> None:
         warn(
             f"The shortest baselines see only {share:.0%} of the model's flux. The rest lies on scales near "
             f"{largest} and beyond, where the prior holds it and not the data. "
-            "If you know it, give --total-flux or --single-dish."
+            "If you know it, give --total-flux or --single-dish. Absorption and continuum-subtracted lines "
+            "raise it falsely: for those, give --sky normal."
         )
 
 

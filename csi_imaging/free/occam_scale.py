@@ -1,0 +1,72 @@
+"""The factor on the Occam term: how far it may be from 1, and what short spacings say of it.
+
+Flux that no baseline sees rests where the Occam term balances the prior's pull. That balance is of first
+order, and holds only for a log-normal sky. So the factor is an unknown with a Gaussian prior about 1.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.free.total_flux import TotalFlux
+from csi_imaging.model.field_block import FIELDS
+from csi_imaging.model.likelihood import Likelihood
+
+LEAST_DOUBT = 0.1  # its standard deviation on a log-normal sky
+PATCH_MODES = 100  # measured modes in each of the patches whose roughness is compared
+
+
+@dataclass(frozen=True)
+class OccamScale:
+    best: float
+    """Where it would come to rest."""
+    flux_std: float
+    """What its uncertainty adds to the error of the total flux, in quadrature."""
+
+    @classmethod
+    def of(
+        cls, total: TotalFlux, scale: float, short_spacings: Likelihood | None, sky: Array
+    ) -> "OccamScale":
+        """`scale` is the factor under which this sky was fitted."""
+        curvature, block = total.curvature, total.curvature.fields.block
+        modes, variance = block.prior.occam * block.diffuse / scale, float(total.gradient @ total.response)
+        if not (modes.sum() > 0 and variance > 0):
+            return cls(scale, 0.0)
+        doubt = np.hypot(LEAST_DOUBT, _unevenness(total, modes))
+        force = modes.sum() / block.diffuse.sum()  # of the Occam term, on the total
+        if short_spacings is None:
+            return cls(1.0, float(doubt * force * variance))
+        change = curvature.weighted_change(total.change)
+        pull = -curvature.root_weight * np.vdot(short_spacings.energy(sky)[1], change)
+        share = min(variance * np.vdot(change, short_spacings.metric(sky).apply(change)), 0.99)
+        # They hold that share of the total's precision. Without them, a unit of the factor moves it this far.
+        slope = force * variance / (1 - share)
+        gain = doubt**2 * slope * force * share
+        best = 1 + ((scale - 1) * gain - doubt**2 * slope * pull) / (1 + gain)
+        return cls(
+            float(np.clip(best, scale / 2, 2 * scale)), float(doubt * force * variance / np.sqrt(1 + gain))
+        )
+
+
+def _unevenness(total: TotalFlux, modes: Array) -> float:
+    """How far the sky is from log-normal, where its total is in doubt.
+
+    If ln s is equally rough everywhere, the field's |m|²/P in each patch equals the patch's measured
+    `modes`, within chance. This is the rms of the relative departure beyond chance.
+    """
+    block, space = total.curvature.fields.block, total.curvature.model.space
+    whitened = (block.coefficients[0] - block.prior.centres[0]) / np.sqrt(block.prior.powers[0])
+    roughness = space.crop(space.synthesise(whitened * (space.wavenumber > 0))) ** 2
+    area = min(PATCH_MODES * modes.sum() / np.sum(modes**2), modes.size / 4)
+    width = area ** (1 / space.dimensions) / np.sqrt(4 * np.pi)
+
+    def patches(image: Array, width: float) -> Array:
+        return space.crop(space.blur(space.embed(image), width)).clip(1e-12 * image.mean())
+
+    found, expected = patches(roughness, width), patches(modes, width)
+    chance = 2 * patches(modes, width / 2**0.5) / area
+    change = space.crop(space.synthesise(total.curvature.layout.split(total.response)[FIELDS][0]))
+    weights = modes * abs(change) / (expected**2 + chance)
+    excess = np.sum(weights * ((found - expected) ** 2 - chance)) / np.sum(weights * expected**2)
+    return float(np.sqrt(np.clip(excess, 0, 1)))
