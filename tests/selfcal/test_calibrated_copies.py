@@ -87,7 +87,7 @@ def test_a_measurement_set_is_copied_by_value(tmp_path, selection):
 def test_real_files_survive_the_copy(real_data, tmp_path, name):
     path = min((real_data / "radio" / name).iterdir())
     target = copied(path, tmp_path / path.name, lambda window, hand, times, pairs: np.full(len(times), 2j))
-    chosen = Selection(fields=(0,)) if name.startswith("alma") else None
+    chosen = Selection(fields=(1,)) if name.startswith("alma") else None
     for old, new in zip(read_observation(path, chosen), read_observation(target, chosen), strict=True):
         assert np.allclose(2j * new.values, old.values) and np.allclose(new.weights, 4 * old.weights)
         assert np.array_equal(new.uvw, old.uvw) and np.array_equal(new.times, old.times)
