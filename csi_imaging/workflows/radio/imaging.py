@@ -203,7 +203,12 @@ class _Plan:
     def reconstruct(
         self, run: Run, array: Interferometer, band: Band, guess: Spectrum | None = None
     ) -> Result:
-        return self.wideband.fit(run, array, band, partial(self._attempt, guess))
+        def fit(run: Run, array: Interferometer, selfcal: SelfCalibration) -> Result:
+            return self.wideband.fit(
+                run, array, band, partial(replace(self, selfcal=selfcal)._attempt, guess)
+            )
+
+        return self.selfcal.fit(run, array, fit)
 
     def _attempt(self, guess: Spectrum | None, run: Run, spectral: SpectralSky) -> Result:
         array, band = spectral.array_with_nodes(run), spectral.band
@@ -234,7 +239,7 @@ class _Plan:
         details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
         knows_flux = bool(self.total_flux or self.single_dish)
         details |= _diagnose(run, fitted, posterior, knows_flux) | _noise_details(fitted, posterior)
-        details |= self.selfcal.finish(spectral.array, calibration)
+        details |= self.selfcal.finish(calibration)
         result = run.result(
             posterior,
             array.grid.geometry,

@@ -29,6 +29,7 @@ from csi_imaging.instruments.interferometer.beams.primary_beam import (
     ImagePattern,
     Pattern,
 )
+from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.planning.auto_grid import choose_grid
 from csi_imaging.io.radio.observations import Inputs, describe_dropped, read_observation
 from csi_imaging.io.radio.row_selection import listing
@@ -36,7 +37,7 @@ from csi_imaging.journal import note
 from csi_imaging.parallel.workers import Workers
 from csi_imaging.quantities import format_angle, parse_angle, parse_coordinates, parse_size
 from csi_imaging.wording import count
-from csi_imaging.workflows.radio.memory import check_memory
+from csi_imaging.workflows.radio.memory import check_memory, solver_bytes_a_pixel
 from csi_imaging.workflows.radio.options import ImagingOptions, selection_of
 
 PatternOf = Callable[[Aim], Pattern | None]
@@ -63,11 +64,7 @@ def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel
         centre = Direction.of(parse_coordinates(center, centre.equator.frame()), centre.equator)
     _refuse_far_centre(aims, centre)
     grid = choose_grid(observation, aims, centre, shape, pixel)
-    size_word = str(grid.shape[0]) if grid.shape[0] == grid.shape[1] else "{1}x{0}".format(*grid.shape)
-    note(
-        f"Grid: --size {size_word} --scale {format_angle(grid.scale)}, "
-        f"{format_angle(max(grid.shape) * grid.scale, 3)} across, centred on {centre.text(grid.scale)}"
-    )
+    note(f"Grid: {_in_words(grid)}")
     check_memory(grid.shape, bytes_a_pixel)
     pattern_of = beams(aims)
     array = Interferometer(observation, grid, pointings_on(grid, aims, pattern_of), workers)
@@ -75,6 +72,29 @@ def set_up(vis: Inputs, options: ImagingOptions, workers: Workers, bytes_a_pixel
     if array.has_beam:
         _say_which_beams(aims, pattern_of)
     return array
+
+
+def _in_words(grid: Grid) -> str:
+    size = str(grid.shape[0]) if grid.shape[0] == grid.shape[1] else "{1}x{0}".format(*grid.shape)
+    return (
+        f"--size {size} --scale {format_angle(grid.scale)}, "
+        f"{format_angle(max(grid.shape) * grid.scale, 3)} across, centred on {grid.centre.text(grid.scale)}"
+    )
+
+
+def with_own_grid(
+    array: Interferometer, options: ImagingOptions, samples: int, threads: int
+) -> Interferometer:
+    """For data that have changed since `set_up`: what the user left out is chosen again."""
+    old, aims = array.grid, aims_of(array.observation.survey)
+    shape = None if options.get("size") is None else old.shape
+    pixel = None if options.get("scale") is None else old.scale
+    grid = choose_grid(array.observation, aims, old.centre, shape, pixel)
+    if (grid.shape, grid.scale) == (old.shape, old.scale):
+        return array
+    note(f"Grid for the calibrated data: {_in_words(grid)}")
+    check_memory(grid.shape, solver_bytes_a_pixel(samples, threads, 1))
+    return replace(array, grid=grid, pointings=pointings_on(grid, aims, beams_of(options)(aims)))
 
 
 def _say_which_beams(aims: list[Aim], pattern_of: PatternOf) -> None:

@@ -30,6 +30,7 @@ from csi_imaging.model.metric import Metric
 
 MOST_HELD = 100_000  # Visibilities.
 _AT_REST = 0.02  # χ² for each measured mode of the sky: a move of the gains that is not worth making.
+_TEMPERED = 0.3  # In ln of the weights' scale.
 _PHASED = 0.03  # Radians that the phases may still move when the amplitudes are freed.
 _MOST_LEARNINGS = 15  # The priors lie on a grid, and could swing between two of its points for ever.
 
@@ -61,12 +62,16 @@ class SelfCalibrated(Likelihood):
     amplitudes: bool
     """They are to be fitted, once the phases have settled."""
     referenced: bool
+    blind: bool
+    """The first gains came from no sky."""
     held: Held | None
     sky: Array | None = None
     """The one that the gains were last fitted to. Until there is one, they are taken for known."""
     offset: float = 0.0
     """χ² less that of `plain`, whose data the coherence has scaled."""
     learnings: int = 0
+    tempering: float = 1.0
+    """The solver's weights over those that χ² asks for."""
 
     noise_scale_is_free = True
 
@@ -75,7 +80,7 @@ class SelfCalibrated(Likelihood):
         if self.held is None or self.sky is None:
             return None
         weights = np.concatenate([self.plain.weights(batch) for batch in self.held.batches])
-        return Joint(self.held, weights, self.gains, self.sky, self.plain.anchor is not None)
+        return Joint(self.held, weights, self.gains.tempered(self.tempering), self.sky, self.plain.anchor is not None)
 
     @cached_property
     def _metric(self) -> Metric:
@@ -106,18 +111,19 @@ class SelfCalibrated(Likelihood):
 
     def _refitted(self, fit: Fit, w_term: bool) -> tuple[Sums, Gains]:
         if self.joint is not None and self.joint.w_term == w_term:
-            return self.joint.at(fit.sky)[:2]
-        sums = self.sums(fit.sky, w_term)
+            sums = self.joint.at(fit.sky)[0]
+        else:
+            sums = self.sums(fit.sky, w_term)
         return sums, self.gains.fitted(sums, self.gains.gauges(sums))
 
     def annealed(self, fit: Fit) -> Likelihood:
-        """A crude sky would only spoil phases that have a reference."""
-        if self.referenced and self.sky is None:
+        """A crude sky would only spoil phases that came from a better one."""
+        if not self.blind and self.sky is None:
             return self
         w_term = self.plain.anchor is not None
         sums, gains = self._refitted(fit, w_term)
         return self._with(
-            gains.with_noise(sums, bool(self.learnings), not self._awaits(gains)), sums, fit.sky, w_term
+            gains.with_noise(sums, bool(self.learnings), not self._awaits(gains)), sums, fit, w_term
         )
 
     def revised(self, fit: Fit) -> Likelihood:
@@ -140,10 +146,11 @@ class SelfCalibrated(Likelihood):
 
         moved = fit.weight_scale * gains.distance(self.gains, sums) / max(fit.measured_modes, 1)
         following = self
-        if waiting or self.sky is None or moved > _AT_REST:
+        stale = abs(np.log(self._tempering(fit, gains) / self.tempering)) > _TEMPERED
+        if waiting or self.sky is None or moved > _AT_REST or stale:
             if self.held is None and not waiting:
                 gains = self._ahead(gains, sums, fit)
-            following = replace(self._with(gains, sums, fit.sky, w_term), learnings=self.learnings + 1)
+            following = replace(self._with(gains, sums, fit, w_term), learnings=self.learnings + 1)
         plain = following.plain.revised(fit)
         return following if plain is following.plain else replace(following, plain=plain)
 
@@ -158,10 +165,14 @@ class SelfCalibrated(Likelihood):
         coupling = Coupling(calibrated(self.raw, gains, self.sites), self.plain.weights, gains, sums, fit.sky)
         return gains.stepped(further_step(coupling, covariance, gains.step_from(self.gains)))
 
-    def _with(self, gains: Gains, sums: Sums, sky: Array, w_term: bool) -> "SelfCalibrated":
+    def _with(self, gains: Gains, sums: Sums, fit: Fit, w_term: bool) -> "SelfCalibrated":
+        sky = fit.sky
         plain = self.plain.for_data(calibrated(self.raw, gains, self.sites), sky if w_term else None)
         chi2 = float(np.sum(gains.floor_factors * sums.chi2(gains.baselines))) / 2
-        return replace(self, plain=plain, gains=gains, sky=sky, offset=chi2 - plain.misfit(sky).chi2)
+        return replace(self, plain=plain, gains=gains, sky=sky, offset=chi2 - plain.misfit(sky).chi2, tempering=self._tempering(fit, gains))
+
+    def _tempering(self, fit: Fit, gains: Gains) -> float:
+        return min(fit.weight_scale / gains.weight_scale, 1.0) if self.held else 1.0
 
     def coupling(self, sky: Array) -> Coupling:
         return Coupling(self.plain.array, self.plain.weights, self.gains, self.sums(sky, False), sky)
@@ -184,6 +195,7 @@ class SelfCalibrated(Likelihood):
     def revision(self) -> dict[str, Array]:
         arrays = prefixed("gains.", self.gains.to_arrays()) | prefixed("plain.", self.plain.revision())
         arrays |= {"offset": np.array(self.offset), "learnings": np.array(self.learnings)}
+        arrays["tempering"] = np.array(self.tempering)
         return arrays if self.sky is None else arrays | {"sky": self.sky}
 
     def restored(self, revision: dict[str, Array]) -> Likelihood:
@@ -196,5 +208,6 @@ class SelfCalibrated(Likelihood):
             gains=gains,
             sky=revision.get("sky"),
             offset=float(revision["offset"]),
+            tempering=float(revision["tempering"]),
             learnings=int(revision["learnings"]),
         )

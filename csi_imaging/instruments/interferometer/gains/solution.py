@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.instruments.interferometer.gains.diagnosis import floor_ratio
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice
 from csi_imaging.instruments.interferometer.gains.learning import USUAL_SIZE, learned
 from csi_imaging.instruments.interferometer.gains.process import Precision, Prior
@@ -17,9 +18,6 @@ _STEPS, _HALVINGS = 12, 8
 _SETTLED = 0.01  # χ² that a Newton step must still promise.
 _LINEAR = 0.3
 _WIDE_BAND = 0.1  # In ln ν between the tracks: from here on their amplitudes could take up a spectral index.
-_FLOORS = np.r_[0, np.geomspace(0.002, 0.3, 23)]
-_FLOOR_SHOWS = 0.01  # Nats for each datum, and at least...
-_FLOOR_EVIDENCE = 20.0  # ...so many in all, for which a floor is adopted.
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +60,17 @@ class Gains:
     def with_amplitudes(self) -> "Gains":
         term = Term.zero(self.lattice, 3 * USUAL_SIZE, 3600.0)
         return replace(self, terms={AMPLITUDE: term} | self.terms)
+
+    def tempered(self, share: float) -> "Gains":
+        """For a solver that gives the data only this share of their weight, and all its own to the sky's prior.
+
+        The amplitudes' prior must then keep its strength too, or they would take up the sky's fine structure.
+        """
+        if AMPLITUDE not in self.terms:
+            return self
+        term = self.terms[AMPLITUDE]
+        narrow = Term(term.values, replace(term.prior, size=term.prior.size * share**0.5))
+        return replace(self, terms=self.terms | {AMPLITUDE: narrow})
 
     def values(self, sign: int) -> Array:
         return self.terms[sign].values if sign in self.terms else np.zeros(self.lattice.shape)
@@ -183,16 +192,19 @@ class Gains:
         used = np.triu(sums.counts > 0)
         freedom = (2 * sums.counts - taken)[used].clip(0.05)
         chi2 = sums.chi2(self.baselines)[used].clip(1e-12 * sums.squares[used] + 1e-300)
-        gains = replace(self, measured=float(np.sum(taken)) / 2)
+        factors = self.floor_factors
+        if thorough:
+            power = np.abs(self.baselines) ** 2 * sums.power
+            ratio = floor_ratio(sums, self.baselines) if floored else 0.0
+            factors = 1 / (1 + ratio * power / np.maximum(sums.counts, 1)) if ratio else 1.0
+        scale = freedom.sum() / (factors * used)[used].dot(chi2)
+        gains = replace(self, weight_scale=scale, measured=float(np.sum(taken)) / 2)
         if not thorough:
-            return replace(gains, weight_scale=freedom.sum() / (self.floor_factors * used)[used].dot(chi2))
-        signal = np.abs(self.baselines) ** 2 * sums.power / np.maximum(sums.counts, 1)
-        scale, floor = _noise_and_floor(chi2, freedom, floored * signal[used])
+            return gains
         # The mean of exp(iφ) for a von Mises distribution, and of exp(a) over that of exp(2a).
         coherence = 1 / (variances[PHASE] / 2 + np.hypot(1, 1.5 * variances[PHASE]))
         coherence *= np.exp(-1.5 * np.minimum(variances.get(AMPLITUDE, 0), 0.1))
-        factors = 1 / (1 + scale * floor**2 * signal) if floor else 1.0
-        return replace(gains, weight_scale=scale, floor=floor, floor_factors=factors, coherence=coherence)
+        return replace(gains, floor=(ratio / scale) ** 0.5, floor_factors=factors, coherence=coherence)
 
     def gauge_directions(self, sums: Sums, sign: int) -> tuple[Array, Array]:
         """The changes of the gains that a sky can undo, and the weights with which gains are averaged."""
@@ -261,17 +273,3 @@ class Gains:
 
 
 _PLAIN = ("weight_scale", "floor", "floor_factors", "coherence", "measured", "scale_is_measured")
-
-
-def _noise_and_floor(chi2: Array, freedom: Array, signal: Array) -> tuple[float, float]:
-    """The likeliest β and f, if a sample's variance times its weight is 1/β + f² `signal`."""
-    plain = freedom.sum() / chi2.sum()
-    fits = []
-    for ratio in plain * _FLOORS**2:
-        variances = 1 + ratio * signal
-        scale = freedom.sum() / np.sum(chi2 / variances)
-        fits.append(((freedom.sum() * np.log(scale) - freedom @ np.log(variances)) / 2, scale, ratio))
-    evidence, scale, ratio = max(fits)
-    if evidence - fits[0][0] < max(_FLOOR_SHOWS * freedom.sum(), _FLOOR_EVIDENCE):
-        return float(plain), 0.0
-    return float(scale), float(np.sqrt(ratio / scale))

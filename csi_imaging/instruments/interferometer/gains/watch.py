@@ -1,7 +1,7 @@
 """The fit without gains, which ends as soon as its residuals call for them."""
 
 from dataclasses import dataclass, field, fields, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from csi_imaging.instruments.interferometer.gains.reference import lacks_referen
 from csi_imaging.instruments.interferometer.gains.sums import Sums, share_of
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.model.likelihood import Fit
+
+if TYPE_CHECKING:
+    from csi_imaging.instruments.interferometer.gains.solution import Gains
 
 # The residuals are judged once an iteration changes χ² by less than this share, and again if it moves more.
 _SETTLED = 0.05
@@ -28,15 +31,12 @@ class GainsNeeded(Exception):
     weight_scale: float
     """From χ²."""
 
-    def to_arrays(self) -> dict[str, Array]:
-        return {name: np.asarray(value) for name, value in vars(self).items()}
 
-    @classmethod
-    def from_arrays(cls, arrays: dict[str, Array]) -> "GainsNeeded":
-        values: dict[str, Any] = {
-            name: array if array.ndim else array.item() for name, array in arrays.items()
-        }
-        return cls(**values)
+@dataclass
+class OffCentre(Exception):
+    """A fit with no phase reference has found its source, and can begin again from gains that centre it."""
+
+    gains: "Gains"
 
 
 @dataclass(frozen=True, eq=False, repr=False)

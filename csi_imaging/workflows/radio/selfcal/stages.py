@@ -1,27 +1,43 @@
 """Self-calibration in a run: a fit without gains, and a second one with them if its residuals ask for it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, TypeVar
 
-from csi_imaging.arrays import Array
+from csi_imaging.data.radio.visibilities import VisibilitySource
 from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gains.lattice import has_antennas
-from csi_imaging.instruments.interferometer.gains.watch import GainsNeeded, WatchedLikelihood
+from csi_imaging.instruments.interferometer.gains.watch import GainsNeeded, OffCentre, WatchedLikelihood
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.io.radio.observations import Input
+from csi_imaging.journal import note
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.workflows.radio.options import RadioOptions
 from csi_imaging.workflows.radio.selfcal.copies import Copies
+from csi_imaging.workflows.radio.setup import with_own_grid
 from csi_imaging.workflows.run import Run
 
 if TYPE_CHECKING:
     from csi_imaging.workflows.radio.selfcal.findings import Calibration
+    from csi_imaging.workflows.radio.selfcal.start import Start
 
+Outcome = TypeVar("Outcome")
 Solve = Callable[[Run, Interferometer, Likelihood], Posterior]
 MODES = ("auto", "off", "phase", "full")
+
+
+@dataclass
+class _Restart(Exception):
+    start: "Start"
+
+
+def _start_type() -> "type[Start]":
+    """Sound data never wait for SciPy's import."""
+    from csi_imaging.workflows.radio.selfcal.start import Start
+
+    return Start
 
 
 @dataclass(frozen=True)
@@ -30,6 +46,9 @@ class SelfCalibration:
     inputs: list[Input]
     options: RadioOptions
     copies: Copies | None = None
+    sources: Sequence[VisibilitySource] = ()
+    start: "Start | None" = None
+    """None until gains are called for."""
 
     @classmethod
     def of(
@@ -48,39 +67,55 @@ class SelfCalibration:
         # Cubes go to a cluster's workers with their plan, which the progress display could not.
         return cls("off", [], {}) if cube else cls(mode, inputs, options, copies)
 
+    def fit(
+        self,
+        run: Run,
+        array: Interferometer,
+        attempt: "Callable[[Run, Interferometer, SelfCalibration], Outcome]",
+    ) -> Outcome:
+        """Each attempt gets the data as they are calibrated so far.
+
+        Gain errors pass for emission and for a spectrum, so the grid and the index are chosen anew.
+        """
+        stage = replace(self, sources=array.observation.sources)
+        if stored := run.recalled("selfcal-start"):
+            start = _start_type().from_arrays(stored, array, self.inputs)
+        else:
+            try:
+                return attempt(run, array, stage)
+            except _Restart as restart:
+                run.remember("selfcal-start", (start := restart.start).to_arrays())
+        note(start.description(self.mode))
+        while True:
+            again, calibrated = run.again("blind" if start.blind else "selfcal"), start.calibrate(array)
+            calibrated = with_own_grid(calibrated, self.options, run.settings.samples, run.threads)
+            try:
+                return attempt(again, calibrated, replace(stage, start=start))
+            except OffCentre as found:
+                note("Starting again, with the source in the middle")
+                start = replace(start, gains=found.gains, blind=False)
+                run.remember("selfcal-start", start.to_arrays())
+
     def solve(
         self, run: Run, plain: InterferometerLikelihood, solve: Solve
     ) -> "tuple[Posterior, Calibration | None]":
+        if self.start:
+            from csi_imaging.workflows.radio.selfcal.findings import Calibration
+
+            posterior = solve(run, plain.array, self.start.likelihood(plain, self.mode != "phase"))
+            return posterior, Calibration.of(posterior)
         if not self._is_possible(plain.array):
             return solve(run, plain.array, plain), None
-        finished: list[Posterior] = []
+        try:
+            return solve(run, plain.array, WatchedLikelihood.over(plain, self.mode != "auto")), None
+        except GainsNeeded as need:
+            raise _Restart(_start_type().first(plain.array, need, self.inputs)) from None
 
-        def watch() -> dict[str, Array]:
-            try:
-                finished.append(solve(run, plain.array, WatchedLikelihood.over(plain, self.mode != "auto")))
-            except GainsNeeded as need:
-                return need.to_arrays()
-            return {}
-
-        # A resumed run goes straight to the second fit, if the first had called for one.
-        if not (need := run.cached("watched", watch)):
-            if not finished:
-                watch()
-            return finished[0], None
-
-        # Sound data never wait for SciPy's import.
-        from csi_imaging.workflows.radio.selfcal.findings import Calibration
-        from csi_imaging.workflows.radio.selfcal.start import self_calibrated
-
-        likelihood = self_calibrated(plain, GainsNeeded.from_arrays(need), self.inputs, self.options)
-        posterior = solve(run.again("selfcal"), likelihood.raw, likelihood)
-        return posterior, Calibration.of(posterior)
-
-    def finish(self, raw: Interferometer, calibration: "Calibration | None") -> dict[str, Any]:
+    def finish(self, calibration: "Calibration | None") -> dict[str, Any]:
         """Writes the copies, and returns the summary's details."""
         details: dict[str, Any] = calibration.details() if calibration else {"selfcal": False}
         if self.copies:
-            self.copies.write(raw.observation.sources, calibration.corrections if calibration else None)
+            self.copies.write(self.sources, calibration.corrections if calibration else None)
             details["calibrated_copies"] = list(map(str, self.copies.targets))
         return details
 

@@ -1,54 +1,85 @@
-"""The likelihood with gains, from what the fit without them found."""
+"""What a fit with gains starts from, as the fit before it found."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
+import numpy as np
+
+from csi_imaging.arrays import Array, prefixed, unprefixed
+from csi_imaging.data.radio.observation import Observation
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gains import start
-from csi_imaging.instruments.interferometer.gains.calibrated import calibrated
+from csi_imaging.instruments.interferometer.gains.calibrated import Sites, calibrated
 from csi_imaging.instruments.interferometer.gains.joint import Held
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice, Sharing
 from csi_imaging.instruments.interferometer.gains.likelihood import MOST_HELD, SelfCalibrated
+from csi_imaging.instruments.interferometer.gains.solution import Gains
 from csi_imaging.instruments.interferometer.gains.watch import GainsNeeded
 from csi_imaging.instruments.interferometer.gridding import stated_weights
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.io.radio.observations import Input, open_source, survey_sources
-from csi_imaging.journal import note
 from csi_imaging.wording import count
-from csi_imaging.workflows.radio.options import RadioOptions
 
 _SHARED = {Sharing.ALL: "", Sharing.WINDOW: ", for each window", Sharing.HAND: ", for each window and hand"}
 
 
-def self_calibrated(
-    plain: InterferometerLikelihood, need: GainsNeeded, inputs: list[Input], options: RadioOptions
-) -> SelfCalibrated:
-    array, by_hand = plain.array, _by_hand(plain.array, inputs)
-    sharing = start.sharing_of(by_hand, stated_weights, need)
-    array = by_hand if sharing == Sharing.HAND else array
-    lattice = Lattice.of(array.observation, sharing)
-    sites = start.sites_of(array, stated_weights)
-    gains = start.first_gains(array, lattice, stated_weights, need)
-    gains = replace(gains, scale_is_measured=bool(sites.longest))
-    amplitudes = options.get("selfcal") != "phase"
-    cause = (
-        "As asked" if options.get("selfcal") in ("phase", "full") else "The residuals show errors by antenna"
-    )
-    note(
-        f"{cause if need.referenced else 'The phases have no reference'}: self-calibrating the "
-        f"{'phases and amplitudes' if amplitudes else 'phases'} of {len(lattice.names)} antennas at "
-        f"{count(len(lattice.times), 'time')}{_SHARED[sharing]}"
-    )
-    plain = InterferometerLikelihood.of(calibrated(array, gains, sites), plain.noise_model, plain.w_term)
-    few = array.observation.survey.total.count <= MOST_HELD
-    held = Held(array, list(array.each_batch(lambda batch: batch)), sites) if few else None
-    return SelfCalibrated(array, plain.screened(), gains, sites, amplitudes, need.referenced, held)
+@dataclass(frozen=True, eq=False)
+class Start:
+    raw: Observation
+    """With the hands apart, if their gains differ."""
+    gains: Gains
+    sites: Sites
+    referenced: bool
+    blind: bool
+    """The gains come from no sky, but from the amplitudes alone."""
+
+    @classmethod
+    def first(cls, array: Interferometer, need: GainsNeeded, inputs: list[Input]) -> "Start":
+        by_hand = replace(array, observation=_by_hand(array, inputs))
+        sharing = start.sharing_of(by_hand, stated_weights, need)
+        array = by_hand if sharing == Sharing.HAND else array
+        sites = start.sites_of(array, stated_weights)
+        gains = start.first_gains(array, Lattice.of(array.observation, sharing), stated_weights, need)
+        gains = replace(gains, scale_is_measured=bool(sites.longest))
+        return cls(array.observation, gains, sites, need.referenced, not need.referenced)
+
+    def description(self, mode: str) -> str:
+        lattice = self.gains.lattice
+        cause = "The residuals show errors by antenna" if mode == "auto" else "As asked"
+        return (
+            f"{cause if self.referenced else 'The phases have no reference'}: self-calibrating the "
+            f"{'phases' if mode == 'phase' else 'phases and amplitudes'} of {len(lattice.names)} antennas at "
+            f"{count(len(lattice.times), 'time')}{_SHARED[lattice.sharing]}"
+        )
+
+    def calibrate(self, array: Interferometer) -> Interferometer:
+        return calibrated(replace(array, observation=self.raw), self.gains, self.sites)
+
+    def likelihood(self, plain: InterferometerLikelihood, amplitudes: bool) -> SelfCalibrated:
+        """`plain` is that of the data as `calibrate` gives them."""
+        raw, held = replace(plain.array, observation=self.raw), None
+        if self.raw.survey.total.count <= MOST_HELD:
+            held = Held(raw, list(raw.each_batch(lambda batch: batch)), self.sites)
+        return SelfCalibrated(
+            raw, plain, self.gains, self.sites, amplitudes, self.referenced, self.blind, held
+        )
+
+    def to_arrays(self) -> dict[str, Array]:
+        facts = self.gains.lattice.sharing, self.sites.longest, self.sites.flux, self.referenced, self.blind
+        return prefixed("gains.", self.gains.to_arrays()) | {"facts": np.array(facts, float)}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, Array], array: Interferometer, inputs: list[Input]) -> "Start":
+        sharing, longest, flux, referenced, blind = arrays["facts"].tolist()
+        raw = _by_hand(array, inputs) if sharing == Sharing.HAND else array.observation
+        gains = Gains.from_arrays(Lattice.of(raw, Sharing(int(sharing))), unprefixed("gains.", arrays))
+        return cls(raw, gains, Sites(longest, flux), bool(referenced), bool(blind))
 
 
-def _by_hand(array: Interferometer, inputs: list[Input]) -> Interferometer:
+def _by_hand(array: Interferometer, inputs: list[Input]) -> Observation:
     """With each parallel hand as data of its own."""
     sources = [
         open_source(item, replace(source.selection, hand=hand), index)
         for index, (item, source) in enumerate(zip(inputs, array.observation.sources, strict=True))
         for hand in (0, 1)
     ]
-    return replace(array, observation=survey_sources(sources, array.workers))
+    return survey_sources(sources, array.workers)
