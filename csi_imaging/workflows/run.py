@@ -209,6 +209,10 @@ class Run:
         return self._checkpoint.load(key + self._suffix) if self._checkpoint else None
 
     @property
+    def lists_points(self) -> bool:
+        return self._given_points is not None
+
+    @property
     def inputs(self) -> tuple[Path, ...]:
         return self._inputs
 

@@ -37,7 +37,7 @@ from csi_imaging.journal import note
 from csi_imaging.parallel.workers import Workers
 from csi_imaging.quantities import format_angle, parse_angle, parse_coordinates, parse_size
 from csi_imaging.wording import count
-from csi_imaging.workflows.radio.memory import check_memory, solver_bytes_a_pixel
+from csi_imaging.workflows.radio.memory import check_memory
 from csi_imaging.workflows.radio.options import ImagingOptions, selection_of
 
 PatternOf = Callable[[Aim], Pattern | None]
@@ -83,17 +83,19 @@ def _in_words(grid: Grid) -> str:
 
 
 def with_own_grid(
-    array: Interferometer, options: ImagingOptions, samples: int, threads: int
+    array: Interferometer, options: ImagingOptions, phases: bool, bytes_a_pixel: float
 ) -> Interferometer:
     """For data that have changed since `set_up`: what the user left out is chosen again."""
     old, aims = array.grid, aims_of(array.observation.survey)
     shape = None if options.get("size") is None else old.shape
     pixel = None if options.get("scale") is None else old.scale
-    grid = choose_grid(array.observation, aims, old.centre, shape, pixel)
-    if (grid.shape, grid.scale) == (old.shape, old.scale):
+    grid = choose_grid(array.observation, aims, old.centre, shape, pixel, phases)
+    # The rough CLEAN of a few stations' data can find emission anywhere, so it may only narrow the field.
+    wider = max(grid.shape) * grid.scale > max(old.shape) * old.scale
+    if (grid.shape, grid.scale) == (old.shape, old.scale) or (phases and wider):
         return array
     note(f"Grid for the calibrated data: {_in_words(grid)}")
-    check_memory(grid.shape, solver_bytes_a_pixel(samples, threads, 1))
+    check_memory(grid.shape, bytes_a_pixel)
     return replace(array, grid=grid, pointings=pointings_on(grid, aims, beams_of(options)(aims)))
 
 

@@ -12,6 +12,7 @@ from csi_imaging.instruments.interferometer.gains.process import Precision, Prio
 from csi_imaging.instruments.interferometer.gains.sums import normal_matrix
 
 USUAL_SIZE = 0.03  # What calibration leaves, as a rule. It stands where the data cannot tell.
+UNCALIBRATED_SIZE = 0.08  # Of amplitudes that rest on system temperatures alone.
 # Time scales double as variances do. Slow gains show only their ratio, which then favours no size.
 _SIZES = 4 * 0.5 ** np.arange(0, 12, 0.5)
 # The evidence, in nats, that a size far from the usual one needs. A wide prior that noise had chosen
@@ -20,15 +21,15 @@ _UNUSUAL = 12.0
 _ODD_ANTENNA = 0.02  # The chance that one differs from all the others.
 
 
-def learned(precision: Precision, values: Array, force: Array) -> Prior:
-    """`force` is the data's on the present values."""
+def learned(precision: Precision, values: Array, force: Array, least: float = 0.0) -> Prior:
+    """`force` is the data's on the present values, and `least` bounds the size."""
     prior = precision.prior
     weights = _own_weights(precision)
     observed = values + np.divide(force, weights, np.zeros_like(force), where=weights > 0)
     gaps = prior.gaps[np.isfinite(prior.gaps)]
     tracks = len(prior.gaps) - len(gaps)
     shortest, span = (np.median(gaps), gaps.sum() / tracks) if len(gaps) else (1.0, 1.0)
-    grid = np.meshgrid(_SIZES, shortest / 2 * 2 ** np.arange(np.log2(40 * span / shortest)))
+    grid = np.meshgrid(_SIZES[least <= _SIZES], shortest / 2 * 2 ** np.arange(np.log2(40 * span / shortest)))
     sizes, timescales = (axis.ravel() for axis in grid)
     evidence = _log_evidence(Prior(prior.gaps, sizes, timescales), observed, weights)
 

@@ -21,6 +21,8 @@ from csi_imaging.instruments.interferometer.gains.errors import (
 )
 from csi_imaging.instruments.interferometer.gains.joint import Held, Joint
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice
+from csi_imaging.instruments.interferometer.gains.watch import OffCentre
+from csi_imaging.instruments.interferometer.gains.reference import aligned_phases, shift_to_middle
 from csi_imaging.instruments.interferometer.gains.solution import Gains
 from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE, Share, Sums, share_of
 from csi_imaging.instruments.interferometer.gridding import Weights
@@ -31,6 +33,7 @@ from csi_imaging.model.metric import Metric
 MOST_HELD = 100_000  # Visibilities.
 _AT_REST = 0.02  # χ² for each measured mode of the sky: a move of the gains that is not worth making.
 _TEMPERED = 0.3  # In ln of the weights' scale.
+_SHAPED = 10  # Measured modes. With fewer, the sky is still the uniform start.
 _PHASED = 0.03  # Radians that the phases may still move when the amplitudes are freed.
 _MOST_LEARNINGS = 15  # The priors lie on a grid, and could swing between two of its points for ever.
 
@@ -62,8 +65,8 @@ class SelfCalibrated(Likelihood):
     amplitudes: bool
     """They are to be fitted, once the phases have settled."""
     referenced: bool
-    blind: bool
-    """The first gains came from no sky."""
+    earlier_scale: float
+    """The solver's weights in the fit that centred the source. Zero if there was none."""
     held: Held | None
     sky: Array | None = None
     """The one that the gains were last fitted to. Until there is one, they are taken for known."""
@@ -74,6 +77,11 @@ class SelfCalibrated(Likelihood):
     """The solver's weights over those that χ² asks for."""
 
     noise_scale_is_free = True
+
+    @property
+    def blind(self) -> bool:
+        """The first gains came from no sky, and `revised` may raise `OffCentre`."""
+        return not self.referenced and not self.earlier_scale
 
     @cached_property
     def joint(self) -> Joint | None:
@@ -117,8 +125,9 @@ class SelfCalibrated(Likelihood):
         return sums, self.gains.fitted(sums, self.gains.gauges(sums))
 
     def annealed(self, fit: Fit) -> Likelihood:
-        """A crude sky would only spoil phases that came from a better one."""
-        if not self.blind and self.sky is None:
+        """A crude sky would only spoil gains that came from a better one."""
+        crude = fit.measured_modes < _SHAPED if self.blind else fit.weight_scale < self.earlier_scale / 6
+        if self.sky is None and (self.referenced or crude):
             return self
         w_term = self.plain.anchor is not None
         sums, gains = self._refitted(fit, w_term)
@@ -137,9 +146,7 @@ class SelfCalibrated(Likelihood):
             gains = gains.fitted(sums, gains.gauges(sums))
         gains = gains.with_noise(sums, thorough=True, floored=not self._awaits(gains))
         if learning:
-            gains = gains.unwrapped(sums).with_learned_priors(
-                sums, [s for s in gains.terms if self.referenced or s != PHASE]
-            )
+            gains = gains.unwrapped(sums).with_learned_priors(sums, self.referenced)
         gains = gains.fitted(sums, gains.gauges(sums))
         for sign in replace(self, gains=gains)._centred:
             gains = gains.centred(sums, sign)
@@ -151,8 +158,16 @@ class SelfCalibrated(Likelihood):
             if self.held is None and not waiting:
                 gains = self._ahead(gains, sums, fit)
             following = replace(self._with(gains, sums, fit, w_term), learnings=self.learnings + 1)
+        if self.blind and not waiting and (following is self or self.learnings >= _MOST_LEARNINGS):
+            self._demand_centre(gains, fit, w_term)
         plain = following.plain.revised(fit)
         return following if plain is following.plain else replace(following, plain=plain)
+
+    def _demand_centre(self, gains: Gains, fit: Fit, w_term: bool) -> None:
+        if (shift := shift_to_middle(self.raw, fit.sky)).any():
+            sums = self.sums(np.roll(fit.sky, shift, axis=(-2, -1)), w_term)
+            phases = aligned_phases(gains.floor_factors * np.abs(gains.baselines) * sums.product)
+            raise OffCentre(gains.moved_to(PHASE, phases), fit.weight_scale)
 
     def _awaits(self, gains: Gains) -> bool:
         """Whether the amplitudes are yet to be freed."""

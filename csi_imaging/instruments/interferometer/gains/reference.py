@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.radio.observation import Observation
@@ -17,6 +18,7 @@ _ROWS = 20_000
 _ALIGNMENTS = 20
 _COMPACT = 0.3  # Of the way from what antennas' phases can do for random ones, to a point source.
 _TRIALS, _CLEARLY = 4, 1.2
+_OUTLINE = 0.2  # Of the peak.
 _VLBI = 3e5  # Metres.
 _FITS, _BETTER = 0.9, 0.1
 
@@ -29,6 +31,18 @@ def aligned_phases(product: Array) -> Array:
         phasors = np.exp(1j * np.angle(np.einsum("tab,tb->ta", product, phasors) + damping * phasors))
     mean = np.sum(phasors * (damping > 0), axis=1, keepdims=True)
     return np.angle(phasors * mean.conj()) * (damping > 0)
+
+
+def shift_to_middle(array: Interferometer, sky: Array) -> Array:
+    """In pixels, or none if it is under half a beam. It goes by the source's outline, since a ring's flux
+    may lie to one side.
+    """
+    fringe = 1 / (array.observation.survey.longest * array.grid.scale)
+    seen = ndimage.gaussian_filter(array.band_mean(sky), fringe / 5)
+    islands = ndimage.label(seen > _OUTLINE * seen.max())[0]
+    middle = ndimage.center_of_mass(islands == islands.flat[np.argmax(seen)])
+    shift = np.rint(np.array(seen.shape) // 2 - middle).astype(int)
+    return shift * (np.hypot(*shift) > fringe / 2)
 
 
 def _coherence(product: Array) -> float:

@@ -1,6 +1,5 @@
 """The gains for a given sky: their values, their priors, and the noise that they leave."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.gains.diagnosis import floor_ratio
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice
-from csi_imaging.instruments.interferometer.gains.learning import USUAL_SIZE, learned
+from csi_imaging.instruments.interferometer.gains.learning import UNCALIBRATED_SIZE, USUAL_SIZE, learned
 from csi_imaging.instruments.interferometer.gains.process import Precision, Prior
 from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE, Sums, baseline_gains, wrapped
 
@@ -58,7 +57,8 @@ class Gains:
         return cls(lattice, {PHASE: Term.zero(lattice, phase_size, 1e-3)})
 
     def with_amplitudes(self) -> "Gains":
-        term = Term.zero(self.lattice, 3 * USUAL_SIZE, 3600.0)
+        """Free in each slot at first, or an antenna's fast errors could pass for those of the others."""
+        term = Term.zero(self.lattice, 2 * UNCALIBRATED_SIZE, 1e-3)
         return replace(self, terms={AMPLITUDE: term} | self.terms)
 
     def tempered(self, share: float) -> "Gains":
@@ -175,12 +175,16 @@ class Gains:
             expected = np.where(seen[slot], phases[slot], expected)
         return self.moved_to(PHASE, phases)
 
-    def with_learned_priors(self, sums: Sums, signs: Iterable[int]) -> "Gains":
+    def with_learned_priors(self, sums: Sums, referenced: bool = True) -> "Gains":
+        """Phases with no reference stay free. The sky mimics an amplitude that hardly changes, so no residual
+        can show that there is none: its prior is never narrower than is usual.
+        """
         terms = dict(self.terms)
-        for sign in signs:
+        for sign in (sign for sign in self.terms if referenced or sign != PHASE):
             values = terms[sign].values
+            least = 0.0 if sign == PHASE else USUAL_SIZE if referenced else UNCALIBRATED_SIZE
             terms[sign] = Term(
-                values, learned(self.precision(sums, sign), values, self._force(sums, sign)[0])
+                values, learned(self.precision(sums, sign), values, self._force(sums, sign)[0], least)
             )
         return replace(self, terms=terms)
 

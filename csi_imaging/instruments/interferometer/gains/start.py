@@ -75,6 +75,6 @@ def first_gains(array: Interferometer, lattice: Lattice, weigh: Weights, need: G
         return Gains.unknown(lattice, _FREE_PHASES).moved_to(PHASE, aligned_phases(sums.product))
     gains = replace(Gains.unknown(lattice), weight_scale=need.weight_scale)
     for _ in range(3):
-        gains = gains.with_learned_priors(sums, [PHASE]).fitted(sums).unwrapped(sums)
+        gains = gains.with_learned_priors(sums).fitted(sums).unwrapped(sums)
         gains = gains.with_noise(sums, thorough=False)
     return gains.centred(sums, PHASE)

@@ -37,6 +37,7 @@ class OffCentre(Exception):
     """A fit with no phase reference has found its source, and can begin again from gains that centre it."""
 
     gains: "Gains"
+    weight_scale: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)

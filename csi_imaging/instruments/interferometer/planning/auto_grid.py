@@ -18,12 +18,14 @@ from csi_imaging.quantities import format_angle
 _COARSEST, _FINEST = 4, 10
 _ABSURDLY_FINE = 5e-4  # Fringes a pixel: a slip of the unit, such as mas for arcsec.
 _SIZES = (128, 160, 192, 256, 320, 384, 448, 512, 640, 768, 1024, 1280, 1536, 2048)
+_SMALL_SIZES = (64, 96)  # Without phases, each empty part of the field is room for a false knot.
 _LARGEST_SINGLE = 1024  # A run without flags should stay quick.
 _LARGEST_BLIND = 256  # Pixels that the shortest baseline alone can ask for.
 _MARGIN = 1.25  # Emission fades on beyond where a rough CLEAN finds it.
 _MOSAIC_RIM = 0.7  # Beam widths beyond the outer pointings, where the beam is down to a quarter.
 _HORIZON = 1.35  # The corners of a wider square are not on the sky.
 _SCOUTED_SAMPLES = 200_000
+_UNRESOLVED = 0.97  # Of the highest amplitudes.
 _SMALLEST = 8
 
 
@@ -33,7 +35,9 @@ def choose_grid(
     centre: Direction,
     shape: tuple[int, int] | None = None,
     scale: float | None = None,
+    phases: bool = True,
 ) -> Grid:
+    """Without `phases` that can be trusted, no image shows where the emission lies."""
     longest = observation.survey.longest
     if scale is not None and scale * longest < _ABSURDLY_FINE:
         raise InputError(
@@ -42,11 +46,13 @@ def choose_grid(
         )
     if shape is None or scale is None:
         coarsest = _rounded_down(1 / (_COARSEST * longest))
-        field = _field(observation, aims, Grid((1, 1), coarsest, centre))
+        point = Grid((1, 1), coarsest, centre)
+        field = _field(observation, aims, point) if phases else _field_from_amplitudes(observation, point)
         pixel = scale or coarsest
         if shape is None:
             largest = _SIZES[-1] if scale or not look_one_way(aims) else _LARGEST_SINGLE
-            side = next((n for n in _SIZES if n * pixel >= field or n == largest), largest)
+            sizes = _SIZES if phases else (*_SMALL_SIZES, *_SIZES)
+            side = next((n for n in sizes if n * pixel >= field or n == largest), largest)
             if side * pixel < field / _MARGIN:
                 warn(
                     f"The sky worth imaging is about {format_angle(field, 2)} wide, more than the automatic "
@@ -76,6 +82,23 @@ def _field(observation: Observation, aims: list[Aim], grid: Grid) -> float:
     radius = emission_radius(samples, survey.longest, survey.shortest_imaging, widest)
     measured = min(1 / survey.shortest_imaging, _LARGEST_BLIND * grid.scale)
     return min(max(2 * _MARGIN * radius, measured), widest)
+
+
+def _field_from_amplitudes(observation: Observation, grid: Grid) -> float:
+    """A source that a baseline does not resolve is smaller than its fringe, to either side of its peak.
+
+    Where twin stations measure the flux of larger scales, the image need only hold one fringe.
+    """
+    samples, shortest = excerpt(observation, grid, _SCOUTED_SAMPLES), observation.survey.shortest_imaging
+    octaves = np.log2(np.hypot(*samples.uvw[:2]).clip(shortest / 4) / shortest)
+    rings, amplitudes = np.floor(octaves[octaves >= 0]), np.abs(samples.values[octaves >= 0])
+    unresolved, levels = 0.0, {ring: np.median(amplitudes[rings == ring]) for ring in np.unique(rings)}
+    for ring, level in levels.items():
+        if level < _UNRESOLVED * max(levels.values()):
+            break
+        unresolved = ring
+    twins = observation.survey.shortest < shortest / 4
+    return min((1 if twins else 2) / (shortest * 2**unresolved), 2 * _LARGEST_BLIND * grid.scale, _HORIZON)
 
 
 def _rounded_down(angle: float) -> float:

@@ -14,6 +14,7 @@ from csi_imaging.instruments.interferometer.likelihood import InterferometerLike
 from csi_imaging.io.radio.observations import Input
 from csi_imaging.journal import note
 from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.workflows.radio.memory import solver_bytes_a_pixel
 from csi_imaging.workflows.radio.options import RadioOptions
 from csi_imaging.workflows.radio.selfcal.copies import Copies
 from csi_imaging.workflows.radio.setup import with_own_grid
@@ -86,14 +87,17 @@ class SelfCalibration:
             except _Restart as restart:
                 run.remember("selfcal-start", (start := restart.start).to_arrays())
         note(start.description(self.mode))
+        memory = solver_bytes_a_pixel(run.settings.samples, run.threads, 1)
+        array = with_own_grid(start.calibrate(array), self.options, start.referenced, memory)
         while True:
-            again, calibrated = run.again("blind" if start.blind else "selfcal"), start.calibrate(array)
-            calibrated = with_own_grid(calibrated, self.options, run.settings.samples, run.threads)
+            again = run.again("centred" if start.earlier_scale else "selfcal")
+            if not start.referenced:  # Free phases can sharpen any knot into a point.
+                again.seeks_points &= run.lists_points
             try:
-                return attempt(again, calibrated, replace(stage, start=start))
+                return attempt(again, start.calibrate(array), replace(stage, start=start))
             except OffCentre as found:
                 note("Starting again, with the source in the middle")
-                start = replace(start, gains=found.gains, blind=False)
+                start = replace(start, gains=found.gains, earlier_scale=found.weight_scale)
                 run.remember("selfcal-start", start.to_arrays())
 
     def solve(

@@ -29,8 +29,8 @@ class Start:
     gains: Gains
     sites: Sites
     referenced: bool
-    blind: bool
-    """The gains come from no sky, but from the amplitudes alone."""
+    earlier_scale: float = 0.0
+    """The solver's weights in the fit that centred a source with no phase reference."""
 
     @classmethod
     def first(cls, array: Interferometer, need: GainsNeeded, inputs: list[Input]) -> "Start":
@@ -40,7 +40,7 @@ class Start:
         sites = start.sites_of(array, stated_weights)
         gains = start.first_gains(array, Lattice.of(array.observation, sharing), stated_weights, need)
         gains = replace(gains, scale_is_measured=bool(sites.longest))
-        return cls(array.observation, gains, sites, need.referenced, not need.referenced)
+        return cls(array.observation, gains, sites, need.referenced)
 
     def description(self, mode: str) -> str:
         lattice = self.gains.lattice
@@ -60,19 +60,19 @@ class Start:
         if self.raw.survey.total.count <= MOST_HELD:
             held = Held(raw, list(raw.each_batch(lambda batch: batch)), self.sites)
         return SelfCalibrated(
-            raw, plain, self.gains, self.sites, amplitudes, self.referenced, self.blind, held
+            raw, plain, self.gains, self.sites, amplitudes, self.referenced, self.earlier_scale, held
         )
 
     def to_arrays(self) -> dict[str, Array]:
-        facts = self.gains.lattice.sharing, self.sites.longest, self.sites.flux, self.referenced, self.blind
+        facts = self.gains.lattice.sharing, self.sites.longest, self.sites.flux, self.referenced, self.earlier_scale
         return prefixed("gains.", self.gains.to_arrays()) | {"facts": np.array(facts, float)}
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, Array], array: Interferometer, inputs: list[Input]) -> "Start":
-        sharing, longest, flux, referenced, blind = arrays["facts"].tolist()
+        sharing, longest, flux, referenced, earlier_scale = arrays["facts"].tolist()
         raw = _by_hand(array, inputs) if sharing == Sharing.HAND else array.observation
         gains = Gains.from_arrays(Lattice.of(raw, Sharing(int(sharing))), unprefixed("gains.", arrays))
-        return cls(raw, gains, Sites(longest, flux), bool(referenced), bool(blind))
+        return cls(raw, gains, Sites(longest, flux), bool(referenced), earlier_scale)
 
 
 def _by_hand(array: Interferometer, inputs: list[Input]) -> Observation:
