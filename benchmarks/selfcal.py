@@ -1,8 +1,8 @@
 """Self-calibration, on simulated and on real data. docs/selfcal.md quotes what it prints.
 
-    python benchmarks/selfcal.py invention          noise, and a 7σ source, with --selfcal full
-    python benchmarks/selfcal.py ring FILE...       the EHT's ring, for three seeds
-    python benchmarks/selfcal.py scrambled FILE     a UVFITS file, and a copy of it with random phases
+python benchmarks/selfcal.py invention          noise, and a 7σ source, with --selfcal full
+python benchmarks/selfcal.py ring FILE...       the EHT's ring, for three seeds
+python benchmarks/selfcal.py scrambled FILE     a UVFITS file, and a copy of it with random phases
 """
 
 import argparse
@@ -32,7 +32,9 @@ def invention(seeds: range) -> None:
         noise = rng.normal(size=(len(uv), 2)) @ [1, 1j] * len(uv) ** 0.5  # 1 Jy in the image.
 
         def image(values: np.ndarray, mode: str, uvw: np.ndarray = uvw) -> csi.Result:
-            vis = csi.Visibilities(uvw=uvw, frequencies=[LIGHT], values=values, weights=1 / len(uvw), **labels)
+            vis = csi.Visibilities(
+                uvw=uvw, frequencies=[LIGHT], values=values, weights=1 / len(uvw), **labels
+            )
             return csi.image_visibilities(vis, size=24, scale="1arcsec", selfcal=mode, samples=4, **QUIET)
 
         empty = image(noise, "full")
@@ -60,7 +62,7 @@ def ring_of(sky: np.ndarray, scale: float) -> str:
     ridge, south = rays(centre).max(axis=1), np.cos(angles) < 0
     return (
         f"diameter {2 * radii[rays(centre).argmax(axis=1)].mean():.1f} µas, "
-        f"middle {ndimage.map_coordinates(sky, centre[:, None], order=1)[0] / ridge.mean():.2f} of the ridge, "
+        f"middle {ndimage.map_coordinates(sky, centre[:, None], order=1)[0] / ridge.mean():.2f} of ridge, "
         f"south {ridge[south].mean() / ridge[~south].mean():.2f} of north, "
         f"{np.hypot(*(centre - len(sky) // 2)) * scale:.0f} µas off the image's middle"
     )

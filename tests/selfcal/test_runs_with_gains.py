@@ -50,17 +50,22 @@ def streamed(monkeypatch):
 
 def test_the_command_finds_gains_and_writes_all_that_it_should(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    vis, truth, gains = simulated("sim")
+    vis, truth, gains = simulated("sim", slope=5)
     flags = [word for name, value in QUICK.items() for word in (f"--{name}", value)]
     done = cli("radio", vis, *flags, "--write-calibrated", "copy.uvfits", "-o", "out/a")
     assert done.exit_code == 0 and "errors by antenna" in done.output and "positive sky" not in done.output
     assert "Gain phases" in (tmp_path / "out/a-report.html").read_text()
     assert_valid_fits(tmp_path / "out")
     assert all(0.5 < pull < 1.6 for pull in pulls_of(Table.read("out/a-gains.fits"), Table.read(gains)))
-    again, without = image_visibilities("copy.uvfits", **QUICK), image_visibilities(vis, selfcal="off", **QUICK)
+    again, without = (
+        image_visibilities("copy.uvfits", **QUICK),
+        image_visibilities(vis, selfcal="off", **QUICK),
+    )
     assert not again.summary["selfcal"] and not without.summary["selfcal"]
-    worst = error_of(without.model, truth) / 2
-    assert max(error_of(fits.getdata("out/a-model.fits").squeeze(), truth), error_of(again.model, truth)) < worst
+    worst = 0.8 * error_of(without.model, truth)  # Most of what is left is the beam's.
+    assert (
+        max(error_of(fits.getdata("out/a-model.fits").squeeze(), truth), error_of(again.model, truth)) < worst
+    )
 
 
 def test_a_wide_band_mosaic_with_points_and_a_w_term(tmp_path, streamed):
@@ -75,7 +80,7 @@ def test_a_wide_band_mosaic_with_points_and_a_w_term(tmp_path, streamed):
 
 
 def test_hands_and_files_get_gains_of_their_own(tmp_path, streamed):
-    vis, truth, _ = simulated(tmp_path)
+    vis = simulated(tmp_path)[0]
     other = tmp_path / "other.uvfits"
     with fits.open(vis) as hdus:  # LL of antenna 1 is turned by a radian more.
         rows = hdus[0].data
@@ -107,7 +112,9 @@ def test_a_resumed_run_ends_where_a_whole_one_does(tmp_path, streamed):
     with pytest.raises(KeyboardInterrupt):
         image_visibilities(vis, checkpoint=tmp_path / "saved", progress=stop, **QUICK)
     rest = []
-    resumed = image_visibilities(vis, checkpoint=tmp_path / "saved", resume=True, progress=rest.append, **QUICK)
+    resumed = image_visibilities(
+        vis, checkpoint=tmp_path / "saved", resume=True, progress=rest.append, **QUICK
+    )
     assert len(rest) == 2 and np.allclose(resumed.model, whole.model, rtol=1e-4)
     assert np.allclose(resumed.tables["gains"]["PHASE"], whole.tables["gains"]["PHASE"], atol=1e-3)
 

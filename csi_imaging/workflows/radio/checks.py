@@ -46,7 +46,9 @@ def check_outside(array: Interferometer, samples: Samples, predicted: Array) -> 
         )
 
 
-def check_calibration(likelihood: InterferometerLikelihood, model: Array, weight_scale: float) -> float:
+def check_calibration(
+    likelihood: InterferometerLikelihood, model: Array, weight_scale: float, cure: str
+) -> float:
     """Returns the residual image's power over that of noise with the residuals' χ²."""
     misfit = likelihood.misfit(model)
     excess = misfit.count / misfit.chi2 / weight_scale
@@ -54,7 +56,7 @@ def check_calibration(likelihood: InterferometerLikelihood, model: Array, weight
         warn(
             f"The residual image has {excess:.2g} times the power that the visibilities' scatter explains. "
             "That points to calibration errors, or to sky that the model cannot hold. The error bars were "
-            "widened to match; self-calibration may do better."
+            f"widened to match{cure}."
         )
     return excess
 

@@ -238,7 +238,9 @@ class _Plan:
         misfit = stated.misfit(model)
         details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
         knows_flux = bool(self.total_flux or self.single_dish)
-        details |= _diagnose(run, fitted, posterior, knows_flux) | _noise_details(fitted, posterior)
+        details |= _diagnose(run, fitted, posterior, knows_flux, self.selfcal.cure) | _noise_details(
+            fitted, posterior
+        )
         details |= self.selfcal.finish(calibration)
         result = run.result(
             posterior,
@@ -287,14 +289,14 @@ def _calibrated_data_in(likelihood: Likelihood) -> InterferometerLikelihood:
 
 
 def _diagnose(
-    run: Run, fitted: InterferometerLikelihood, posterior: Posterior, knows_flux: bool
+    run: Run, fitted: InterferometerLikelihood, posterior: Posterior, knows_flux: bool, cure: str
 ) -> dict[str, Any]:
     model = posterior.fitted
     details: dict[str, Any] = {}
     if posterior.history[-1].annealing:  # The residual says nothing about data that were not fitted yet.
         return details
     if run.settings.learn_noise:
-        details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale)
+        details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale, cure)
     if run.settings.sky == "lognormal":
         checks.check_positivity(fitted, model)
         details["measured_flux_share"] = share = 1 - fitted.unseen_share(model)

@@ -31,7 +31,9 @@ class Split:
     """Of the antennas' precision."""
 
     @classmethod
-    def of(cls, residual: Array, power: Array, signs: tuple[int, ...] = (AMPLITUDE, PHASE), ridge: float = 0.0) -> "Split":
+    def of(
+        cls, residual: Array, power: Array, signs: tuple[int, ...] = (AMPLITUDE, PHASE), ridge: float = 0.0
+    ) -> "Split":
         """From Σ w m* (d − m) and Σ w |m|² for (slot, antenna, antenna), under the true weights.
 
         A `ridge` is a wide prior for what no baseline tells, so that determinants can be compared.

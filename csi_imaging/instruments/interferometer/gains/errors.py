@@ -139,10 +139,13 @@ def coupled_images(coupling: Coupling, covariance: Covariance) -> Array:
     return np.tensordot(np.vstack([along, across]) @ root, space.images, 1)
 
 
-def variances(coupling: Coupling, deviations: Sequence[Array], weight_scale: float) -> dict[int, Array]:
+def variances(
+    coupling: Coupling, deviations: Sequence[Array], weight_scale: float, centred: Sequence[int]
+) -> dict[int, Array]:
     """Of the gains: K⁻¹, and how they follow these draws of the sky's error, under the solver's weights.
 
-    No datum tells a slot's mean phase, so the phases are counted from that.
+    The `centred` terms have the error of their average too. No datum tells a slot's mean phase,
+    so the phases are counted from that.
     """
     scale, seen = coupling.gains.weight_scale, coupling.sums.counts.any(axis=2)
     followed = [coupling.changes(white) for white in scale**0.5 * coupling.whites(deviations)]
@@ -151,6 +154,9 @@ def variances(coupling: Coupling, deviations: Sequence[Array], weight_scale: flo
         shifts = np.array([each[sign] for each in followed])
         covariance = precision.covariance() * max(scale / weight_scale, 1)
         covariance += np.einsum("sta,stb->tab", shifts, shifts) / len(shifts)
+        if sign in centred:
+            errors = coupling.gains.gauge_errors(coupling.sums, sign)
+            covariance += np.einsum("sta,stb->tab", errors, errors)
         mean = (sign == PHASE) * seen / seen.sum(axis=1, keepdims=True).clip(1)
         with_mean = np.einsum("tab,tb->ta", covariance, mean)
         of_mean = np.sum(mean * with_mean, axis=1, keepdims=True)

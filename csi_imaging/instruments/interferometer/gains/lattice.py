@@ -18,6 +18,7 @@ from csi_imaging.data.radio.visibilities import Chunk, Window
 from csi_imaging.instruments.interferometer.samples import Origin, Samples
 
 _MOST_CELLS = 4_000_000
+_CADENCE_ROWS = 300_000
 _SAME_INTEGRATION = 0.75  # Of a baseline's cadence. Averaging leaves each row a time stamp of its own.
 
 
@@ -63,14 +64,20 @@ class Lattice:
         """For all the data, or for these chunks of them."""
         tracks: dict[Track, int] = {}
         numbers: dict[str, Array] = {}
-        moments, cadences = np.zeros(0), []
+        moments = np.zeros(0)
+        firsts_read: dict[
+            Track, list[Array]
+        ] = {}  # Of all fields: a mosaic may move on after each integration.
         for chunk in observation if chunks is None else chunks:
             assert chunk.antennas is not None
             tracks.setdefault(_track(chunk, sharing), len(tracks))
             used = np.flatnonzero(np.bincount(chunk.antennas.ravel()))
             numbers[chunk.window.file] = np.union1d(numbers.get(chunk.window.file, used), used)
             moments = np.union1d(moments, chunk.times)
-            cadences += _cadence(chunk.times, chunk.antennas)
+            rows = firsts_read.setdefault(_track(chunk, Sharing.HAND), [])
+            if sum(map(len, rows)) < _CADENCE_ROWS:
+                rows.append(np.column_stack([chunk.times, chunk.antennas]))
+        cadences = [step for rows in firsts_read.values() for step in _cadence(np.vstack(rows))]
         names, places = _named(numbers, {source.name: source.antennas for source in observation.sources})
         length = _SAME_INTEGRATION * float(np.median(cadences)) if cadences else 1.0
         most = max(_MOST_CELLS // (len(tracks) * len(names) ** 2), 1)
@@ -127,8 +134,9 @@ class Lattice:
         return np.concatenate([np.repeat(self.cells(rows), rows.counts) for rows in samples.origins])
 
 
-def _cadence(times: Array, antennas: Array) -> list[float]:
-    """The typical time between a baseline's rows, if any has two."""
+def _cadence(rows: Array) -> list[float]:
+    """The typical time between a baseline's rows, if any has two. A row is a time and two antennas."""
+    times, antennas = rows[:, 0], rows[:, 1:]
     order = np.lexsort((times, *antennas.T))
     steps = np.diff(times[order])[~np.diff(antennas[order], axis=0).any(axis=1)]
     return [float(np.median(steps[steps > 0]))] if np.any(steps > 0) else []

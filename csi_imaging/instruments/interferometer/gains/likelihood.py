@@ -21,10 +21,10 @@ from csi_imaging.instruments.interferometer.gains.errors import (
 )
 from csi_imaging.instruments.interferometer.gains.joint import Held, Joint
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice
-from csi_imaging.instruments.interferometer.gains.watch import OffCentre
 from csi_imaging.instruments.interferometer.gains.reference import aligned_phases, shift_to_middle
 from csi_imaging.instruments.interferometer.gains.solution import Gains
 from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE, Share, Sums, share_of
+from csi_imaging.instruments.interferometer.gains.watch import OffCentre
 from csi_imaging.instruments.interferometer.gridding import Weights
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
@@ -88,7 +88,9 @@ class SelfCalibrated(Likelihood):
         if self.held is None or self.sky is None:
             return None
         weights = np.concatenate([self.plain.weights(batch) for batch in self.held.batches])
-        return Joint(self.held, weights, self.gains.tempered(self.tempering), self.sky, self.plain.anchor is not None)
+        return Joint(
+            self.held, weights, self.gains.tempered(self.tempering), self.sky, self.plain.anchor is not None
+        )
 
     @cached_property
     def _metric(self) -> Metric:
@@ -148,7 +150,7 @@ class SelfCalibrated(Likelihood):
         if learning:
             gains = gains.unwrapped(sums).with_learned_priors(sums, self.referenced)
         gains = gains.fitted(sums, gains.gauges(sums))
-        for sign in replace(self, gains=gains)._centred:
+        for sign in replace(self, gains=gains).centred:
             gains = gains.centred(sums, sign)
 
         moved = fit.weight_scale * gains.distance(self.gains, sums) / max(fit.measured_modes, 1)
@@ -184,7 +186,14 @@ class SelfCalibrated(Likelihood):
         sky = fit.sky
         plain = self.plain.for_data(calibrated(self.raw, gains, self.sites), sky if w_term else None)
         chi2 = float(np.sum(gains.floor_factors * sums.chi2(gains.baselines))) / 2
-        return replace(self, plain=plain, gains=gains, sky=sky, offset=chi2 - plain.misfit(sky).chi2, tempering=self._tempering(fit, gains))
+        return replace(
+            self,
+            plain=plain,
+            gains=gains,
+            sky=sky,
+            offset=chi2 - plain.misfit(sky).chi2,
+            tempering=self._tempering(fit, gains),
+        )
 
     def _tempering(self, fit: Fit, gains: Gains) -> float:
         return min(fit.weight_scale / gains.weight_scale, 1.0) if self.held else 1.0
@@ -194,16 +203,16 @@ class SelfCalibrated(Likelihood):
 
     def error_modes(self, fit: Fit) -> list[Array]:
         coupling, modes = self.coupling(fit.sky), []
-        if AMPLITUDE in self.gains.pinned:  # This error does not grow as the solver's weights fall.
+        if self.centred:  # These errors do not grow as the solver's weights fall.
             modes += list(
-                gauge_images(coupling, [AMPLITUDE]) * (fit.weight_scale / self.gains.weight_scale) ** 0.5
+                gauge_images(coupling, self.centred) * (fit.weight_scale / self.gains.weight_scale) ** 0.5
             )
         if self.joint is None and (covariance := _weighted_covariance(fit)):
             modes += list(coupled_images(coupling, covariance))
         return modes
 
     @property
-    def _centred(self) -> list[int]:
+    def centred(self) -> list[int]:
         """The terms whose mean is that of the input."""
         return [sign for sign in self.gains.pinned if self.referenced or sign != PHASE]
 

@@ -62,7 +62,7 @@ class Gains:
         return replace(self, terms={AMPLITUDE: term} | self.terms)
 
     def tempered(self, share: float) -> "Gains":
-        """For a solver that gives the data only this share of their weight, and all its own to the sky's prior.
+        """For a solver that gives the data only this share of their weight, and the sky's prior all.
 
         The amplitudes' prior must then keep its strength too, or they would take up the sky's fine structure.
         """

@@ -115,6 +115,13 @@ class SelfCalibration:
         except GainsNeeded as need:
             raise _Restart(_start_type().first(plain.array, need, self.inputs)) from None
 
+    @property
+    def cure(self) -> str:
+        """For a misfit that is left."""
+        if self.start and self.mode != "phase":
+            return ""
+        return "; --selfcal full may do better" if self.mode != "off" else "; self-calibration may do better"
+
     def finish(self, calibration: "Calibration | None") -> dict[str, Any]:
         """Writes the copies, and returns the summary's details."""
         details: dict[str, Any] = calibration.details() if calibration else {"selfcal": False}

@@ -64,7 +64,13 @@ class Start:
         )
 
     def to_arrays(self) -> dict[str, Array]:
-        facts = self.gains.lattice.sharing, self.sites.longest, self.sites.flux, self.referenced, self.earlier_scale
+        facts = (
+            self.gains.lattice.sharing,
+            self.sites.longest,
+            self.sites.flux,
+            self.referenced,
+            self.earlier_scale,
+        )
         return prefixed("gains.", self.gains.to_arrays()) | {"facts": np.array(facts, float)}
 
     @classmethod
