@@ -45,6 +45,18 @@ def share_held(prior_flux: float | None, flux: float | None) -> str:
     return f"the data hold {1 - share:.0%}, and the prior {share:.0%}" if share >= 0.005 else ""
 
 
+def polarisation_rows(figures: Mapping[str, Any], flux_unit: str) -> list[tuple[str, str]]:
+    """Of a summary or a measurement, as far as it has them."""
+    known = {name: (f"Stokes {name.upper()}", flux_unit) for name in "quv"}
+    known |= {"fraction": ("Linear fraction", ""), "angle": ("Electric vector", "deg")}
+    known |= {"rm": ("Rotation measure", "rad/m²")}
+    return [
+        (label, with_error(figures[name], figures[f"{name}_std"], unit))
+        for name, (label, unit) in known.items()
+        if figures.get(name) is not None
+    ]
+
+
 def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     """The headline figures of a result's summary, each with its label."""
     flux = with_error(summary["flux"], summary["flux_std"], summary["flux_unit"])
@@ -56,6 +68,7 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Energy flux", with_error(*energy)))
     if summary.get("alpha") is not None:
         rows.append(("Spectral index", with_error(summary["alpha"], summary["alpha_std"])))
+    rows += polarisation_rows(summary, summary["flux_unit"])
     if isinstance(summary["reduced_chi2"], int | float):
         rows.append(("Reduced χ²", f"{summary['reduced_chi2']:.4g}"))
     if isinstance(summary["noise_scale"], int | float) and summary["noise_scale"] != 1:

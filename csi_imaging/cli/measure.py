@@ -3,7 +3,7 @@ from dataclasses import asdict
 import click
 
 from csi_imaging.cli.display import remarks_shown, say, say_json, say_table
-from csi_imaging.wording import count, share_held, with_error
+from csi_imaging.wording import count, polarisation_rows, share_held, with_error
 
 
 @click.command()
@@ -34,6 +34,8 @@ def command(name: str, circle: str | None, region: str | None, as_json: bool) ->
         say(f"Of that flux, {held}.")
     if found.alpha is not None:
         say(f"Spectral index {with_error(found.alpha, found.alpha_std, '')}")
+    for row in polarisation_rows(asdict(found), found.unit):
+        say(" ".join(row))
     if found.reference_energy_kev:
         energy = with_error(found.energy_flux, found.energy_flux_std, found.energy_flux_unit or "")
         density = with_error(

@@ -33,6 +33,8 @@ IMAGES = (
 @click.option(
     "--reference-frequency", metavar="FREQUENCY", help="Of the model.  [default: the band's middle]"
 )
+@click.option("--faraday", metavar="auto|on|off", help="Fit a rotation measure.  [default: auto, if needed]")
+@click.option("--leakage", metavar="auto|on|off", help="Solve for leakages.  [default: auto, if needed]")
 @click.option("--total-flux", metavar="FLUX,ERROR", help="The image's known flux, such as 3.5Jy,0.2Jy.")
 @click.option("--single-dish", metavar="FILE", help="A single-dish image in Jy/beam or K, as further data.")
 @click.option("--single-dish-noise", metavar="SIGMA", help="Its noise, such as 0.1Jy/beam.")
@@ -45,4 +47,4 @@ def command(vis: tuple[str, ...], **options: Any) -> None:
     from csi_imaging.workflows.radio.imaging import image_visibilities
 
     polarised = stokes_images(options["stokes"], "model", "std", "image", "residual", "dirty")
-    execute(image_visibilities, vis, images=(*IMAGES, *polarised), **options)
+    execute(image_visibilities, vis, images=(*IMAGES, *polarised, *["leakage"] * bool(polarised)), **options)

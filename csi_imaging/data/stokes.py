@@ -30,3 +30,8 @@ def polarised_parameters(option: Any) -> str:
     if (asked := "I" if option is None else str(option).upper()) not in ("I", "IQU", "IQUV"):
         raise InputError(f"--stokes cannot be {option!r}", "Give I, IQU or IQUV")
     return asked[1:]
+
+
+def iau_sign(convention: Any) -> int:
+    """The factor that gives U the IAU's sign, for a header's POLCCONV."""
+    return -1 if convention == "COSMO" else 1

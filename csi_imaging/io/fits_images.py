@@ -206,9 +206,10 @@ def write_image(
     geometry: Geometry | None,
     unit: str,
     labels: Labels | None = None,
+    stokes: str = "I",
 ) -> None:
     """One image as a file of its own, which replaces any that is there."""
     labels = labels or Labels()
     header = header_of({**geometry_cards(geometry), **label_cards(labels)})
     with replacing(path) as fresh:
-        image_hdus([data], geometry, unit, [labels], header).writeto(fresh)
+        image_hdus([data], geometry, unit, [labels], header, stokes).writeto(fresh)

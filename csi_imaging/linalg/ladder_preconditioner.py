@@ -38,6 +38,9 @@ class LadderPreconditioner:
         self.height = self.space.blur(coarse.shrink(height), BLUR).clip(0, len(levels) - 1)
         gains = [np.exp(2 * level) * unit_gains for level in levels]
         roots = [unmixing / np.sqrt(1 + gain)[:, None] for gain in gains]
+        if len(power) > 1:
+            for root, stds in zip(roots, _constant_roots(ladder, levels), strict=True):
+                root[..., self.space.wavenumber == 0] = np.diag(stds)[..., None]
         # The weights sum to 1, so the top rung can act everywhere, with no transform. The others add to it.
         self._top = roots[-1].astype(np.float32)
         own_gains = np.einsum("fmk,mk->fk", parts**2, unit_gains)
@@ -91,6 +94,20 @@ class LadderPreconditioner:
         for step, spread, direct in zip(steps, pixels, times(self._top.swapaxes(0, 1), half), strict=True):
             self.coarse.insert(space.analyse(spread) + direct, step)
         return steps
+
+
+def _constant_roots(ladder: Ladder, levels: Array) -> Array:
+    """(rungs, fields): the standard deviations of the constant modes.
+
+    A further field's is the same on all rungs, since the bright sky measures it for the faint. Its wide prior
+    would otherwise leak from the faint rungs into the bright sky, and leave an eigenvalue of thousands.
+    """
+    space, constant = ladder.space, np.argmin(ladder.space.wavenumber)
+    own = np.einsum("ffk->fk", ladder.responses)
+    precisions = own @ space.analyse(space.embed(np.exp(ladder.log_amplitude))) ** 2 / space.domain_size
+    precisions = np.tile(precisions, (len(levels), 1))
+    precisions[:, 0] = np.exp(2 * levels) * own[0, constant]
+    return (precisions + 1 / ladder.powers[:, constant]) ** -0.5
 
 
 def _rise(ladder: Ladder, bottom: float) -> Array:

@@ -6,6 +6,10 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 
+_IN_CACHE = 8192  # Matrices at a time.
+_UNCOUPLED = 1e-7  # A correlation that single precision could not hold.
+_TINY = np.finfo(float).tiny
+
 
 def eigen(matrices: Array) -> tuple[Array, Array]:
     """Eigenvalues (n, modes) and eigenvectors [row, which, mode], by Jacobi's rotations.
@@ -15,14 +19,28 @@ def eigen(matrices: Array) -> tuple[Array, Array]:
     size, work = len(matrices), matrices.copy()
     vectors = np.zeros_like(work)
     vectors[range(size), range(size)] = 1
-    sweeps = 1 if size <= 2 else size + 1
-    for i, j in sweeps * list(itertools.combinations(range(size), 2)):
-        gap = work[i, i] - work[j, j]
-        angle = np.arctan2(2 * work[i, j] * np.copysign(1, gap), abs(gap)) / 2
-        cosine, sine = np.cos(angle), np.sin(angle)
-        for rows in (work, work.swapaxes(0, 1), vectors.swapaxes(0, 1)):
-            rows[i], rows[j] = cosine * rows[i] + sine * rows[j], cosine * rows[j] - sine * rows[i]
+    for start in range(0, work.shape[-1], _IN_CACHE):
+        part = ..., slice(start, start + _IN_CACHE)
+        for i, j in (1 if size <= 2 else size + 1) * list(itertools.combinations(range(size), 2)):
+            _rotate(work[part], vectors[part], i, j)
     return work[range(size), range(size)], vectors
+
+
+def _rotate(work: Array, vectors: Array, i: int, j: int) -> None:
+    """In place, so that the entry (i, j) vanishes."""
+    coupling, gap = work[i, j], work[i, i] - work[j, j]
+    if np.all(coupling**2 <= _UNCOUPLED**2 * abs(work[i, i] * work[j, j])):
+        return
+    tangent = 2 * coupling / (gap + np.copysign(np.sqrt(gap**2 + 4 * coupling**2) + _TINY, gap))
+    cosine = 1 / np.sqrt(1 + tangent**2)
+    sine, shift = tangent * cosine, tangent * coupling
+    work[i, i] += shift
+    work[j, j] -= shift
+    work[i, j] = work[j, i] = 0
+    others = [row for k, row in enumerate(work) if k not in (i, j)]
+    for row in (*others, *vectors):
+        row[i], row[j] = cosine * row[i] + sine * row[j], cosine * row[j] - sine * row[i]
+    work[i], work[j] = work[:, i], work[:, j]
 
 
 def cholesky(matrices: Array) -> Array:

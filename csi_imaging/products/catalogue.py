@@ -11,6 +11,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import FlatGeometry, Geometry, HealpixGeometry
 from csi_imaging.data.labels import SkyUnit
 from csi_imaging.free.posterior import PointSources
+from csi_imaging.products.polarisation.columns import field_columns
 
 
 def positions_of(places: SkyCoord, geometry: Geometry) -> Array:
@@ -65,8 +66,10 @@ def catalogue(points: PointSources | None, geometry: Geometry | None, unit: SkyU
     flux = u.Unit(unit.flux, parse_strict="silent")
     units = [angle, angle, flux, flux, angle, angle]
     if points is not None:
-        for name, values in points.values.items():
-            names += [name.upper(), f"{name.upper()}_ERR"]
-            columns += [values, np.sqrt(np.mean(points.value_deviations[name] ** 2, axis=0))]
-            units += ["", ""]
+        for name, (values, errors, own) in field_columns(points, columns[2], flux).items():
+            names, columns, units = (
+                [*names, name, f"{name}_ERR"],
+                [*columns, values, errors],
+                [*units, own, own],
+            )
     return Table([np.asarray(column, float)[order] for column in columns], names=names, units=units)

@@ -16,6 +16,7 @@ from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.free.posterior import Posterior, Spectrum, flux_weighted
 from csi_imaging.model.spectral_index import ALPHA
 from csi_imaging.products.catalogue import catalogue
+from csi_imaging.products.polarisation.estimates import POLARISED, of_region
 from csi_imaging.wording import with_error
 
 
@@ -64,6 +65,8 @@ class Reconstruction(Images):
     plots: tuple[Plot, ...] = ()
     tables: Mapping[str, Table] = field(default_factory=dict)
     """The instrument's own, such as "gains", by the ending of their file names."""
+    spectra: Mapping[str, Spectrum] = field(default_factory=dict)
+    """The polarisation's power spectra: of Q, U and V, or of E and B."""
     observed: Array | None = None
     """True for the pixels that the data cover; None if all are. The sky in the others is the prior's
     guess: it counts towards no flux, and is blank in the files and pictures."""
@@ -137,6 +140,18 @@ class Reconstruction(Images):
         return flux_weighted(
             weights * posterior.mean, weights * posterior.deviations, index.mean, index.deviations
         )
+
+    @cached_property
+    def total_polarisation(self) -> dict[str, float]:
+        """Of `flux`, as `measure` names them. Empty if only Stokes I was fitted."""
+        posterior, weights = self.posterior, np.broadcast_to(self._flux_weights, self.model.shape)
+        parts: dict[str, Any] = {name: each for name, each in posterior.fields.items() if name in POLARISED}
+        planes = {
+            name: (each.mean.reshape(1, -1), each.deviations.reshape(len(each.deviations), 1, -1))
+            for name, each in (parts | {"I": posterior}).items()
+        }
+        cards = {name: value for name, (value, _) in self.labels.cards.items()}
+        return of_region(weights.ravel(), planes, cards) if parts and math.isfinite(self.flux) else {}
 
     @property
     def flux(self) -> float:

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -139,9 +140,11 @@ def _samples(results: list[Reconstruction], header: fits.Header) -> fits.HDUList
         hdus.append(
             fits.ImageHDU(compact(held), header_of({"BUNIT": (first.unit.pixel, "")}), name="PRIOR_HELD")
         )
-    for name, field in first.posterior.fields.items() if len(results) == 1 else ():
-        hdus.append(fits.ImageHDU(compact(field.mean), name=name.upper()))
-        hdus.append(fits.ImageHDU(compact(field.deviations), name=f"{name.upper()}_DEVIATIONS"))
+    for name in first.posterior.fields:
+        fields = [result.posterior.fields[name] for result in results]
+        means, drawn = _per_plane([f.mean for f in fields], 0), _per_plane([f.deviations for f in fields], 1)
+        hdus.append(fits.ImageHDU(compact(means), name=name.upper()))
+        hdus.append(fits.ImageHDU(compact(drawn), name=f"{name.upper()}_DEVIATIONS"))
     return hdus
 
 
@@ -176,8 +179,8 @@ def _wavenumber_unit(geometry: Geometry | None) -> str:
     return "" if geometry is None or isinstance(geometry, HealpixGeometry) else "rad-1"
 
 
-def _spectrum_columns(result: Reconstruction) -> Columns:
-    spectrum = result.spectrum
+def _spectrum_columns(result: Reconstruction, name: str = "") -> Columns:
+    spectrum = result.spectra[name] if name else result.spectrum
     return {
         "K": (spectrum.wavenumber, _wavenumber_unit(result.geometry)),
         "POWER": (spectrum.power, ""),
@@ -196,4 +199,8 @@ def _spectrum(results: list[Reconstruction], header: fits.Header) -> fits.HDULis
         fits.ImageHDU(np.asarray(result.spectrum.covariance, float), header, name="COVARIANCE", ver=number)
         for number, result in enumerate(results, start=1)
     ]
-    return fits.HDUList([fits.PrimaryHDU(header=header), table, *covariances])
+    further = [
+        _table(f"SPECTRUM_{name}", results, partial(_spectrum_columns, name=name), header)
+        for name in results[0].spectra
+    ]
+    return fits.HDUList([fits.PrimaryHDU(header=header), table, *covariances, *further])

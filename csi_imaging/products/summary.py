@@ -53,6 +53,7 @@ def _figures(result: Reconstruction) -> dict[str, Any]:
         "point_sources": len(result.points),
         "spectral_index": ALPHA in result.posterior.fields,
         **dict(zip(("alpha", "alpha_std"), result.total_index or (), strict=False)),
+        **result.total_polarisation,
         "upper_limit_share": np.nanmean(result.blanked(result.upper_limit)),
     }
 

@@ -19,6 +19,7 @@ from csi_imaging.products.pictures.scales import (
     plain_scale,
     signed_scale,
 )
+from csi_imaging.products.polarisation.views import polarisation_maps, polarisation_spectra
 from csi_imaging.quantities import format_angle
 from csi_imaging.wording import count, position_decimals
 
@@ -41,7 +42,7 @@ class Views:
     def at_a_glance(self) -> list[str]:
         """The maps of the overview."""
         data = [name for name in DATA_IMAGES if name in self.maps][:1]
-        last = "alpha" if "alpha" in self.maps else "significance"
+        last = next((name for name in ("polarisation", "alpha") if name in self.maps), "significance")
         return [name for name in (*data, "sky", "std", "residual", last) if name in self.maps]
 
 
@@ -55,7 +56,7 @@ def views_of(results: list[Reconstruction], name: str) -> Views:
         lead=lead,
         maps=_curves(lead) if is_curve else _maps(results, lead),
         spectrum=_spectrum(lead),
-        plots=(*_cube_plots(results), *lead.plots, *_convergence(lead)),
+        plots=(*polarisation_spectra(lead), *_cube_plots(results), *lead.plots, *_convergence(lead)),
     )
 
 
@@ -122,7 +123,7 @@ def _maps(results: list[Reconstruction], lead: Reconstruction) -> dict[str, Map]
         maps[name] = Map(title, picture, image.unit, _scale_for(name, picture), beam=beam)
         if f"{name}-std" in lead.images and name in lead.posterior.fields:
             maps[name] = _faded(maps[name], binned(lead.images[f"{name}-std"].data, lead.geometry))
-    return maps
+    return maps | polarisation_maps(lead, maps["sky"])
 
 
 def _significance(result: Reconstruction) -> Array:
@@ -150,7 +151,7 @@ def _without_peaks(values: Array, peaks: Array) -> Array:
 
 
 def _scale_for(name: str, picture: Array) -> ColourScale:
-    if name == "residual":
+    if name.endswith("residual"):
         return signed_scale(picture)
     return plain_scale(picture) if name in ("dirty", "data") else bright_scale(picture)
 

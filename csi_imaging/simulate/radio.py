@@ -30,6 +30,7 @@ from csi_imaging.quantities import (
 )
 from csi_imaging.simulate.gains import GainErrors
 from csi_imaging.simulate.radio_observing import Schedule, observe
+from csi_imaging.simulate.radio_polarisation import POLARISED_TRUTHS, PolarisationOptions
 from csi_imaging.simulate.radio_skies import cloud
 from csi_imaging.simulate.skies import gaussian_field
 
@@ -50,6 +51,12 @@ def simulate_radio(
     index_spread: float = 0.0,
     gain_phase: float = 0.0,
     gain_amplitude: float = 0.0,
+    polarised: float | None = None,
+    circular: float = 0.0,
+    rm: float = 0.0,
+    rm_spread: float = 0.0,
+    leakage: float = 0.0,
+    feeds: Literal["circular", "linear"] = "circular",
     channels: int = 8,
     times: int = 60,
     antennas: int = 24,
@@ -79,7 +86,8 @@ def simulate_radio(
     -------
     list of Path
         obs.ms or obs.uvfits, and truth.fits. With `index` or `index_spread`, truth-alpha.fits too.
-        With `gain_phase` or `gain_amplitude`, truth-gains.fits.
+        With `gain_phase` or `gain_amplitude`, truth-gains.fits. With `polarised` or its like,
+        truth-Q.fits, truth-U.fits, truth-V.fits, truth-rm.fits and truth-leakage.fits.
 
     Examples
     --------
@@ -111,7 +119,16 @@ def simulate_radio(
     )
     gains = GainErrors(gain_phase, gain_amplitude, seed) if gain_phase or gain_amplitude else None
     truths = "truth.fits", "points.txt", "truth-alpha.fits", "truth-gains.fits"
-    paths = [Path(output) / name for name in (f"obs.{format}", *truths)]
+    options = PolarisationOptions(
+        polarised=polarised or 0.0,
+        circular=circular,
+        rm=rm,
+        rm_spread=rm_spread,
+        leakage=leakage,
+        feeds=feeds,
+    )
+    is_polarised = polarised is not None or any([circular, rm, rm_spread, leakage, feeds != "circular"])
+    paths = [Path(output) / name for name in (f"obs.{format}", *truths, *POLARISED_TRUTHS)]
     if taken := [path for path in paths if os.path.lexists(path) and not overwrite]:
         raise InputError(f"{taken[0]} exists", "Choose another folder with -o, or give --overwrite")
 
@@ -128,7 +145,8 @@ def simulate_radio(
         own = np.random.default_rng([seed, 0xA1])  # The sky and the noise stay those of the seed.
         indices = (index or 0) + index_spread * gaussian_field(sky.shape, own, slope=_INDEX_SLOPE)
         sources[:, 3] = own.normal(index or 0, index_spread, points)
-    data = observe(grid, sky, schedule, rng, sources, indices, gains)
+    polarisation = options.drawn(sky.shape, points, antennas, seed) if is_polarised else None
+    data = observe(grid, sky, schedule, rng, sources, indices, gains, polarisation)
     try:
         Path(output).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -145,14 +163,21 @@ def simulate_radio(
     if gains:
         with replacing(paths[4]) as fresh:
             gains.table(data.times, data.antenna_names).write(fresh)
+    if polarisation:
+        polarisation.write_truths(Path(output), sky, grid.geometry, labels, data.antenna_names)
     if points:
         with replacing(paths[2]) as fresh:
             places = [grid.direction(east, north) for east, north, *_ in sources]
             table = np.column_stack([np.degrees([[place.ra, place.dec] for place in places]), sources[:, 2:]])
             names = ("ra", "dec", "flux", "alpha")[: 3 if indices is None else 4]
-            np.savetxt(fresh, table[:, : len(names)], fmt="%.14g", header=" ".join(names))
+            table = table[:, : len(names)]
+            if polarisation:
+                fluxes = sources[:, 2] * polarisation.sources.fractions()[1:]
+                table = np.column_stack([table, fluxes.T, polarisation.sources.rm])
+                names += ("q", "u", "v", "rm")
+            np.savetxt(fresh, table, fmt="%.14g", header=" ".join(names))
     note(
-        f"Simulated {data.values.size // 2:,} visibilities. The truth's grid is "
+        f"Simulated {data.values[..., 0].size:,} visibilities. The truth's grid is "
         f"--size {grid.shape[1]}x{grid.shape[0]} --scale {format_angle(grid.scale)}"
     )
     return [path for path in paths if path.exists()]

@@ -18,6 +18,7 @@ from csi_imaging.instruments.interferometer.grid import Grid, depth
 from csi_imaging.instruments.interferometer.samples import samples_of
 from csi_imaging.simulate.antennas import spiral_tracks
 from csi_imaging.simulate.gains import GainErrors
+from csi_imaging.simulate.radio_polarisation import Polarisation
 
 _MOST_VISIBILITIES = 50_000_000  # They are made in memory.
 
@@ -86,6 +87,7 @@ def observe(
     sources: Array | None = None,
     index: Array | None = None,
     gains: GainErrors | None = None,
+    polarisation: Polarisation | None = None,
 ) -> Correlated:
     """With the w-term, an Airy beam, and noise that the weights state truly.
 
@@ -106,33 +108,43 @@ def observe(
     window = Window("", 0, frequencies, np.full(len(frequencies), step))
 
     field_ids = np.unique(tracks.times, return_inverse=True)[1] % len(fields)
-    uvw, values = np.empty((len(field_ids), 3)), np.empty((len(field_ids), len(frequencies)), complex)
+    uvw, sources = np.empty((len(field_ids), 3)), np.zeros((0, 4)) if sources is None else sources
+    values = np.empty((4 if polarisation else 1, len(field_ids), len(frequencies)), complex)
     peak, count = 0.0, len(frequencies)
     for field in fields:
         rows = np.flatnonzero(field_ids == field.id)
         uvw[rows], ones = tracks.uvw(field.centre, rows), np.ones((len(rows), len(frequencies)))
         # Unit visibilities come back as the phase that moves them to the grid's centre.
         moved = samples_of([Chunk(field, window, telescope, tracks.times[rows], uvw[rows], ones, ones)], grid)
-        groups = [(slice(None), 1.0)]
-        if index is not None:
-            groups = [(slice(c, None, count), f / schedule.frequency) for c, f in enumerate(frequencies)]
-        seen = np.empty(len(moved), complex)
-        for part, ratio in groups:
-            diffuse = sky if index is None else sky * ratio**index
-            points = [
-                (*place, flux * ratio**own) for *place, flux, own in (() if sources is None else sources)
-            ]
+        groups = [(slice(None), schedule.frequency)]
+        if index is not None or (polarisation and polarisation.sky.rm.any()):
+            groups = [(slice(c, None, count), f) for c, f in enumerate(frequencies)]
+        seen = np.empty((len(values), len(moved)), complex)
+        for part, frequency in groups:
+            ratio = 1.0 if index is None else frequency / schedule.frequency
+            diffuse, fluxes = (
+                sky if index is None else sky * ratio**index,
+                sources[:, 2] * ratio ** sources[:, 3],
+            )
             beam = partial(DishPattern(width / ratio).on, pointing=field.pointing)
-            seen[part] = _visibilities(grid, moved.uvw[:, part], beam, diffuse, points)
-        peak = max(
-            peak, Fourier(grid.shape, grid.scale, accuracy=1e-3).image(moved.uvw, seen).max() / len(seen)
-        )
-        values[rows] = (seen / moved.values).reshape(ones.shape)
+            shares = (
+                polarisation.fractions(frequency, schedule.frequency)
+                if polarisation
+                else [(np.ones(()),) * 2]
+            )
+            for row, (of_sky, of_points) in zip(seen, shares, strict=True):
+                points = list(zip(*sources.T[:2], fluxes * of_points, strict=True))
+                row[part] = _visibilities(grid, moved.uvw[:, part], beam, diffuse * of_sky, points)
+        dirty = Fourier(grid.shape, grid.scale, accuracy=1e-3).image(moved.uvw, seen[0])
+        peak = max(peak, dirty.max() / len(moved))
+        values[:, rows] = (seen / moved.values).reshape(-1, *ones.shape)
 
     if gains:
         values *= gains.of_rows(tracks.times, tracks.first, tracks.second)[:, None]
-    sigma = peak / schedule.dynamic_range * np.sqrt(2 * values.size / len(fields))
-    noise = sigma * rng.standard_normal((*values.shape, 4), np.float32).view(np.complex64)
+    sigma = peak / schedule.dynamic_range * np.sqrt(2 * values[0].size / len(fields))
+    pairs = [rng.standard_normal((*values.shape[1:], 4), np.float32) for _ in range(2 if polarisation else 1)]
+    noise = sigma * np.concatenate(pairs, axis=-1).view(np.complex64)
+    signal = polarisation.correlated(values, tracks, grid.centre) if polarisation else values[0, ..., None]
     return Correlated(
         telescope=telescope,
         positions=tracks.positions,
@@ -145,6 +157,7 @@ def observe(
         second=tracks.second,
         field_ids=field_ids,
         uvw=uvw,
-        values=(values[..., None] + noise).astype(np.complex64),
+        values=(signal + noise).astype(np.complex64),
         weight=float(sigma**-2),
+        correlations=polarisation.correlations if polarisation else ("RR", "LL"),
     )

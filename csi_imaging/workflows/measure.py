@@ -19,6 +19,7 @@ from csi_imaging.model.spectral_index import ALPHA
 from csi_imaging.products.apertures import in_circle, in_regions
 from csi_imaging.products.energy_flux import spectral_fluxes
 from csi_imaging.products.findings import Reconstruction, results_of
+from csi_imaging.products.polarisation.estimates import POLARISED, of_region
 from csi_imaging.products.result import Cube, Result
 from csi_imaging.products.stored_result import StoredResult
 from csi_imaging.quantities import parse_angle, parse_coordinates
@@ -58,6 +59,21 @@ class Measurement:
     differential_flux_unit: str | None = None
     reference_energy_kev: float | None = None
     """At which `differential_flux` is dN/dE."""
+    q: float | None = None
+    q_std: float | None = None
+    u: float | None = None
+    u_std: float | None = None
+    v: float | None = None
+    v_std: float | None = None
+    """The fluxes of the Stokes parameters that were fitted."""
+    fraction: float | None = None
+    fraction_std: float | None = None
+    angle: float | None = None
+    angle_std: float | None = None
+    """Of their linear polarisation. The electric vector's angle is in degrees east of north."""
+    rm: float | None = None
+    rm_std: float | None = None
+    """In rad/m², weighted by the polarised intensity."""
 
 
 def measure(
@@ -112,12 +128,14 @@ def measure(
             fitted = source.posterior.fields.get(ALPHA) if len(planes) == 1 else None
             index = None if fitted is None else (fitted.mean, fitted.deviations)
             cards = {name: value for name, (value, _) in source.labels.cards.items()}
+            stokes = {name: _stacked(planes, name) for name in POLARISED if name in source.posterior.fields}
         else:
             source = StoredResult(result)
             means, limits = source.model.planes, source.image("limit").planes > 0
             deviations, converged = source.deviations, source.converged
             index, held = source.field(ALPHA), source.prior_held
             cards = dict(source.model.header)
+            stokes = {name: pair for name in POLARISED if (pair := source.field(name))}
         if source.geometry is None:
             raise InputError("This result has no sky coordinates", "Sum its pixels in its samples instead")
         observed = np.isfinite(means).any(axis=0)
@@ -142,6 +160,11 @@ def measure(
         spectral = spectral_fluxes(cards, source.unit.flux, summed, index)
         if flux > _DETECTION * flux_std:
             spectral["alpha"], spectral["alpha_std"] = flux_weighted(*summed, *index)
+    in_region = {
+        name: (mean.reshape(means.shape)[:, used], drawn.reshape(deviations.shape)[:, :, used])
+        for name, (mean, drawn) in (stokes | {"I": (means, deviations)}).items()
+    }
+    spectral |= of_region(weights, in_region, cards)
     return Measurement(
         flux=flux,
         flux_std=flux_std,
@@ -157,6 +180,11 @@ def measure(
         prior_flux=float(np.mean(held[filled][:, used] @ weights)),
         **spectral,
     )
+
+
+def _stacked(planes: list[Reconstruction], name: str) -> tuple[Array, Array]:
+    fields = [plane.posterior.fields[name] for plane in planes]
+    return np.array([each.mean for each in fields]), np.stack([each.deviations for each in fields], axis=1)
 
 
 def _parse_circle(circle: str | tuple[Any, ...], geometry: Geometry) -> tuple[SkyCoord, float]:

@@ -344,6 +344,10 @@ class Run:
             record=self._record(details, asdict(self.settings)),
         )
 
+    def recorded(self, result: Result) -> Result:
+        """With the remarks that were made since."""
+        return replace(result, record=self._record(result.record.details, asdict(self.settings)))
+
     def images(
         self,
         geometry: Geometry,

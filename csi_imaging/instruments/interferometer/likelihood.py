@@ -138,6 +138,10 @@ class InterferometerLikelihood(Likelihood):
         moved = replace(self, array=array)._regridded(weights, anchor, self.reweightings)
         return replace(moved, _log=replace(self._log))
 
+    def for_values(self, array: Interferometer, anchor: Array | None) -> "InterferometerLikelihood":
+        """For other values with the same weights."""
+        return replace(self, array=array)._regridded(self.weights, anchor, self.reweightings)
+
     def needs_major_cycle(self, fit: Fit) -> bool:
         noise = max(fit.measured_modes, 1) / fit.weight_scale
         if self.anchor is not None:

@@ -52,6 +52,14 @@ class MapAxes:
         )
         if shown.rings is not None:
             axes.plot(*projection.locate(shown.rings), "o", ms=16, mfc="none", mec=_RING, alpha=0.85)
+        if shown.vectors is not None:
+            ends = np.array([projection.locate(each) for each in shown.vectors])
+            ends = ends[
+                ..., abs(ends[0, 0] - ends[1, 0]) < np.ptp(projection.extent[:2]) / 4
+            ]  # Not across a seam.
+            x, y = np.insert(ends, 2, np.nan, axis=0).transpose(1, 2, 0).reshape(2, -1)
+            axes.plot(x, y, color="black", lw=2.2, alpha=0.6)
+            axes.plot(x, y, color="white", lw=1)
         if shown.beam and (outline := projection.outline(shown.beam)) is not None:
             shares = outline / np.diff(np.reshape(projection.extent, (2, 2)))
             if np.ptp(shares, axis=1).max() < 0.5:

@@ -29,6 +29,8 @@ class Map:
     """Places to mark."""
     opacity: Array | None = None
     """From 0 to 1 for each pixel. At 0 its colour has faded to grey, as for a value that is not measured."""
+    vectors: tuple[SkyCoord, SkyCoord] | None = None
+    """The two ends of lines to draw."""
 
 
 def binned(values: Array, geometry: Geometry | None) -> Array:

@@ -144,7 +144,8 @@ def _image_plane(reconstruct: Reconstruct, task: _Task) -> Result | None:
 def _recorded(run: Run, plane: Result) -> Result:
     """With the whole run's remarks and time, which neither a worker nor an early plane knew."""
     parts = {name: getattr(plane, name) for name in ("unit", "labels", "images", "plots")}
-    return run.result(plane.posterior, plane.geometry, details=plane.record.details, **parts)
+    again = run.result(plane.posterior, plane.geometry, details=plane.record.details, **parts)
+    return replace(again, spectra=plane.spectra)
 
 
 def _sources(inputs: list[Input], whole: Observation, plane: Plane) -> list[VisibilitySource]:
@@ -167,6 +168,7 @@ def _blank(like: Result, band: Band) -> Result:
     posterior = replace(
         emptied(like.posterior),
         spectrum=replace(emptied(like.spectrum), wavenumber=like.spectrum.wavenumber),
+        fields={name: emptied(each) for name, each in like.posterior.fields.items()},
         upper_limit=np.zeros_like(like.upper_limit),
         points=None,
         converged=True,
@@ -175,5 +177,10 @@ def _blank(like: Result, band: Band) -> Result:
     images = {name: emptied(image) for name, image in like.images.items()}
     record = replace(like.record, details={"read": {"visibilities": 0}})
     return replace(
-        like, posterior=posterior, images=images, labels=replace(like.labels, band=band), record=record
+        like,
+        posterior=posterior,
+        images=images,
+        spectra=dict.fromkeys(like.spectra, posterior.spectrum),
+        labels=replace(like.labels, band=band),
+        record=record,
     )

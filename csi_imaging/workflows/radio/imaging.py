@@ -1,7 +1,7 @@
 """Visibilities in, images out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from csi_imaging.data.labels import JY_PER_PIXEL, Band, Beam
 from csi_imaging.data.radio.observation import Observation
 from csi_imaging.data.stokes import polarised_parameters
 from csi_imaging.errors import InputError
-from csi_imaging.free.posterior import Posterior, Spectrum
+from csi_imaging.free.posterior import Posterior, Progress, Spectrum
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gridding import grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
@@ -22,9 +22,11 @@ from csi_imaging.instruments.interferometer.reweighting import NoiseModel
 from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
 from csi_imaging.io.radio.observations import Inputs, listed
 from csi_imaging.journal import note
-from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.planes import first_part
+from csi_imaging.model.sky import SkyModel
 from csi_imaging.products.result import Cube, ImageSet, Result
+from csi_imaging.solver.iteration import Watch
 from csi_imaging.solver.resolution import at_resolution
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
@@ -34,6 +36,7 @@ from csi_imaging.workflows.radio.cube import SpectralAxis, image_planes
 from csi_imaging.workflows.radio.images import BeamImage, beam_card
 from csi_imaging.workflows.radio.memory import DIRTY_BYTES_A_PIXEL, solver_bytes_a_pixel
 from csi_imaging.workflows.radio.options import DirtyOptions, ImagingOptions, RadioOptions, SkyOptions
+from csi_imaging.workflows.radio.polarisation.fit import Polarimetry, PolarisedFit
 from csi_imaging.workflows.radio.polarisation.images import dirty_images
 from csi_imaging.workflows.radio.selfcal.copies import copying
 from csi_imaging.workflows.radio.selfcal.stages import SelfCalibration
@@ -141,12 +144,14 @@ def image_visibilities(
     # The copy changes no result, and once it exists it would pass for an input.
     copy = options.pop("write_calibrated", None)
     with copying(Run("radio", arguments, options), copy, listed(vis)) as (run, copies):
-        if polarised_parameters(options.get("stokes")):
-            raise InputError("Only the dirty image has Stokes Q, U and V so far", "Use `dirty`")
         axis = SpectralAxis.of(channels_out, options)
         cube = bool(axis.planes)
         plan = _Plan.of(
-            options, run, SelfCalibration.of(listed(vis), options, cube, copies), Wideband.of(options, cube)
+            options,
+            run,
+            SelfCalibration.of(listed(vis), options, cube, copies),
+            Wideband.of(options, cube),
+            Polarimetry.of(options, cube),
         )
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
         array = set_up(vis, options, run.workers, memory)
@@ -173,9 +178,17 @@ class _Plan:
     single_dish: Any
     selfcal: SelfCalibration
     wideband: Wideband
+    polarimetry: Polarimetry | None
 
     @classmethod
-    def of(cls, options: RadioOptions, run: Run, selfcal: SelfCalibration, wideband: Wideband) -> "_Plan":
+    def of(
+        cls,
+        options: RadioOptions,
+        run: Run,
+        selfcal: SelfCalibration,
+        wideband: Wideband,
+        polarimetry: Polarimetry | None,
+    ) -> "_Plan":
         path, noise = options.get("single_dish"), options.get("single_dish_noise")
         single_dish = None
         if path is not None:
@@ -198,26 +211,30 @@ class _Plan:
             single_dish,
             selfcal,
             wideband,
+            polarimetry,
         )
 
     def reconstruct(
         self, run: Run, array: Interferometer, band: Band, guess: Spectrum | None = None
     ) -> Result:
+        polarised = PolarisedFit(self.polarimetry, array) if self.polarimetry else None
+
         def fit(run: Run, array: Interferometer, selfcal: SelfCalibration) -> Result:
-            return self.wideband.fit(
-                run, array, band, partial(replace(self, selfcal=selfcal)._attempt, guess)
-            )
+            attempt = partial(replace(self, selfcal=selfcal)._attempt, guess, polarised)
+            return self.wideband.fit(run, array, band, attempt)
 
         return self.selfcal.fit(run, array, fit)
 
-    def _attempt(self, guess: Spectrum | None, run: Run, spectral: SpectralSky) -> Result:
+    def _attempt(
+        self, guess: Spectrum | None, polarised: PolarisedFit | None, run: Run, spectral: SpectralSky
+    ) -> Result:
         array, band = spectral.array_with_nodes(run), spectral.band
         # Release 0.3.0 read some files otherwise, so what it cached under "gridded" is made anew.
         gridded = run.cached(f"images-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
         dirty = BeamImage.beside(stated, self.weighting)
-        solve = partial(self._solve, spectral, guess)
+        solve = partial(self._solve, spectral, guess, polarised)
         posterior, calibration = self.selfcal.solve(run, stated.screened(), solve)
 
         model = posterior.fitted
@@ -254,22 +271,32 @@ class _Plan:
             details=details,
             resolved=resolved,
         )
-        return calibration.added_to(result) if calibration else result
+        result = calibration.added_to(result) if calibration else result
+        return run.recorded(polarised.added_to(result, self.weighting, beam)) if polarised else result
 
     def _solve(
-        self, spectral: SpectralSky, guess: Spectrum | None, run: Run, array: Interferometer, data: Likelihood
+        self,
+        spectral: SpectralSky,
+        guess: Spectrum | None,
+        polarised: PolarisedFit | None,
+        run: Run,
+        array: Interferometer,
+        data: Likelihood,
     ) -> Posterior:
         """Its likelihood and its fitted sky are those of the visibilities alone."""
         grid, (likelihood, law) = array.grid, spectral.model_for(data, self._short_spacings(array))
-        posterior = run.solve(
-            FlatSpace(grid.shape, grid.scale),
-            likelihood,
-            grid.geometry,
-            BandLimitedPoints(grid.shape),
-            guess,
-            law,
-            lambda whole, *fit: spectral.watch(_calibrated_data_in(first_part(whole)), *fit),
-        )
+
+        def solve(run: Run, whole: Likelihood, sky: SkyModel | None, watch: Watch) -> Posterior:
+            space, shape = FlatSpace(grid.shape, grid.scale), BandLimitedPoints(grid.shape)
+            return run.solve(space, whole, grid.geometry, shape, guess, sky, watch)
+
+        def watch(whole: Likelihood, fit: Fit, history: Sequence[Progress]) -> None:
+            spectral.watch(_calibrated_data_in(first_part(whole)), fit, history)
+
+        if polarised:
+            posterior = polarised.solve(run, spectral, likelihood, law, solve, watch)
+        else:
+            posterior = solve(run, likelihood, law, watch)
         own, fitted = first_part(posterior.likelihood), spectral.at_nodes(posterior.fitted)
         return replace(posterior, likelihood=own, fitted=fitted)
 

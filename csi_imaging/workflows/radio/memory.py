@@ -1,6 +1,7 @@
 """How much memory a radio image needs, said or refused before the work starts."""
 
 import math
+from collections.abc import Sequence
 
 from csi_imaging.errors import InputError
 from csi_imaging.journal import note
@@ -17,6 +18,12 @@ def solver_bytes_a_pixel(samples: int, threads: int, planes: int, fields: int = 
     """For a cube of so many `planes`, or a wide band with so many further `fields` and `nodes`."""
     by_field = planes * (480 + 32 * samples) + 150 * min(threads, samples)
     return 100 + by_field * (1 + 0.6 * fields) + 60 * (nodes**2 - 1)
+
+
+def stokes_bytes_a_pixel(samples: int, threads: int, fields: int, nodes: Sequence[int]) -> float:
+    """For the `nodes` of each Stokes parameter."""
+    between = 14 * sum(nodes) ** 2 + 50 * sum(nodes) * (1 + fields)
+    return solver_bytes_a_pixel(samples, threads, 1, fields) + 60 * sum(n**2 for n in nodes) + between
 
 
 def check_memory(

@@ -62,6 +62,8 @@ class SkyOptions(TypedDict, total=False):
     outliers: bool
     selfcal: Literal["auto", "off", "phase", "full"]
     spectral_index: Literal["auto", "on", "off"]
+    faraday: Literal["auto", "on", "off"]
+    leakage: Literal["auto", "on", "off"]
     reference_frequency: QuantityLike
     total_flux: str | tuple[QuantityLike, QuantityLike]
     single_dish: str | os.PathLike[str]

@@ -21,7 +21,7 @@ from csi_imaging.instruments.interferometer.wideband.misfit import (
     harmless_chi2,
     interpolation_chi2,
 )
-from csi_imaging.instruments.interferometer.wideband.nodes import Passband
+from csi_imaging.instruments.interferometer.wideband.nodes import FrequencyNodes, Passband
 from csi_imaging.journal import note, warn
 from csi_imaging.model.likelihood import Fit, JointLikelihood, Likelihood
 from csi_imaging.model.planes import OnPlanes, PlaneChoice
@@ -146,8 +146,17 @@ class SpectralSky:
             return array
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, 1, self.terms.order, count)
         check_memory(array.grid.shape, memory, announce=True, cure="give --spectral-index off")
-        nodes, pointings = self.passband.nodes(count), array.pointings
-        if array.has_beam:
+        return self.array_at(self.passband.nodes(count))
+
+    def array_at(self, nodes: FrequencyNodes) -> Interferometer:
+        """Without an index the sky is seen through the band's mean beam, at any node."""
+        array, pointings = self.array, self.array.pointings
+        if not self.terms.order:
+            pointings = tuple(
+                p if p.beam is None else replace(p, beam=np.broadcast_to(p.beam, (len(nodes), *p.shape)))
+                for p in pointings
+            )
+        elif array.has_beam:
             pattern_of = self.choices.beams(aims := aims_of(array.observation.survey))
             pointings = tuple(
                 across_band(array.grid, p, aims, pattern_of, nodes.frequencies) for p in pointings
@@ -187,7 +196,7 @@ class SpectralSky:
         fit, order, settled = (
             replace(fit, sky=self.at_nodes(fit.sky)),
             self.terms.order,
-            _newly_settled(history),
+            newly_settled(history),
         )
         early = not order and history[-1].annealing
         # First, since what too few nodes miss would pass for curvature.
@@ -248,7 +257,7 @@ class SpectralSky:
         return images
 
 
-def _newly_settled(history: Sequence[Progress]) -> bool:
+def newly_settled(history: Sequence[Progress]) -> bool:
     """Whether χ² has just come to rest, and at another value than when it last did."""
     judged, now = math.nan, False
     for before, step in pairwise(history):

@@ -42,9 +42,9 @@ class CalibratedObservation(Observation):
     sites: Sites
 
     def read(self, part: Part) -> list[Chunk]:
-        return [self._calibrated(chunk) for chunk in super().read(part)]
+        return [self.calibrate(chunk) for chunk in super().read(part)]
 
-    def _calibrated(self, chunk: Chunk) -> Chunk:
+    def calibrate(self, chunk: Chunk) -> Chunk:
         cells = self.lattice.cells(chunk)[:, None]
         factors = self.weight_factors[cells]
         if self.sites.longest:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from csi_imaging.data.labels import Image
 from csi_imaging.data.radio.observation import Observation
 from csi_imaging.instruments.interferometer.array import Interferometer
+from csi_imaging.instruments.interferometer.polarisation.likelihood import with_observation
 from csi_imaging.instruments.interferometer.restoration.weighting import Weighting
 from csi_imaging.io.radio.stokes import read_stokes
 from csi_imaging.journal import note
@@ -21,12 +22,6 @@ def read_polarised(array: Interferometer, parameters: str) -> dict[str, Observat
         if (own := observations[stokes].survey.total.count) < _FEWER * whole:
             note(f"Stokes {stokes} has {own:,} visibilities, {own / whole:.0%} of Stokes I's")
     return observations
-
-
-def with_observation(array: Interferometer, observation: Observation) -> Interferometer:
-    """On the same grid, without the pointings for which it has no data."""
-    pointings = tuple(each for each in array.pointings if each.fields & observation.survey.fields.keys())
-    return replace(array, observation=observation, pointings=pointings)
 
 
 def of_stokes(stokes: str, images: Mapping[str, Image], *names: str) -> dict[str, Image]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from csi_imaging.data.radio.visibilities import VisibilitySource
+from csi_imaging.data.stokes import polarised_parameters
 from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.instruments.interferometer.array import Interferometer
@@ -113,7 +114,8 @@ class SelfCalibration:
         try:
             return solve(run, plain.array, WatchedLikelihood.over(plain, self.mode != "auto")), None
         except GainsNeeded as need:
-            raise _Restart(_start_type().first(plain.array, need, self.inputs)) from None
+            polarised = bool(polarised_parameters(self.options.get("stokes")))
+            raise _Restart(_start_type().first(plain.array, need, self.inputs, polarised)) from None
 
     @property
     def cure(self) -> str:

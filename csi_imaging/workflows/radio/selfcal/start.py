@@ -33,9 +33,11 @@ class Start:
     """The solver's weights in the fit that centred a source with no phase reference."""
 
     @classmethod
-    def first(cls, array: Interferometer, need: GainsNeeded, inputs: list[Input]) -> "Start":
-        by_hand = replace(array, observation=_by_hand(array, inputs))
-        sharing = start.sharing_of(by_hand, stated_weights, need)
+    def first(cls, array: Interferometer, need: GainsNeeded, inputs: list[Input], polarised: bool) -> "Start":
+        # A gain for each hand would take up Q or V, and lose the phase between the hands.
+        by_hand = array if polarised else replace(array, observation=_by_hand(array, inputs))
+        finest = Sharing.WINDOW if polarised else Sharing.HAND
+        sharing = min(start.sharing_of(by_hand, stated_weights, need), finest)
         array = by_hand if sharing == Sharing.HAND else array
         sites = start.sites_of(array, stated_weights)
         gains = start.first_gains(array, Lattice.of(array.observation, sharing), stated_weights, need)

@@ -1,0 +1,1 @@
+"""Stokes Q, U and V of an interferometer, with Faraday rotation and leakage."""
