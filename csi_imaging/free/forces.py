@@ -21,7 +21,6 @@ from csi_imaging.model.hyperprior import Guards, SpectrumModel
 # its error would outweigh chance in the barely measured bands of a large image, and bend its tail.
 DOUBT, LEAST_BAND_WEIGHT = 0.5, 1e-4
 MAX_STEP = 1.0  # of t: its trust region
-MAX_STRETCH = 4.0  # more would magnify the noise of γ in bands that are hardly measured
 
 
 def half_variance(fields: LinearFields, variance: Array) -> Array:
@@ -105,13 +104,10 @@ class SpectrumGradient:
     def energy(self, t: Array, guards: Guards | None) -> tuple[float, Array, Array]:
         """½ Σ |m|² e^−t′ + ½ (γ + bias)†t + hyperprior, band by band with its weight.
 
-        Without a bias, its gradient at `log_power` is the free energy's. That has the curvature
-        ½ Σ w. But m follows t, which leaves ½ Σ w²: so each ring's term is stretched along t, or
-        half-measured bands would creep.
+        Without a bias, its gradient at `log_power` is the free energy's.
         """
         hats, weight, bias = self.spectrum.bands.hats, self.band_weight, self.mode_coupling_bias
-        stretch = (hats @ ((self.measured + 1) / (self.information @ hats + bias + 1))).clip(1, MAX_STRETCH)
-        stretch /= hats @ weight
+        stretch = 1 / (hats @ weight)
         measured = weight * (self.measured + bias) + (1 - weight) * (self.fit @ hats)
         fit = self.fit * np.exp(hats @ (self.log_power - t) / stretch)
         value, gradient, curvature = self.spectrum.prior(t, guards)

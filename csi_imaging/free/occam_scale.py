@@ -30,13 +30,14 @@ class OccamScale:
     ) -> "OccamScale":
         """`scale` is the factor under which this sky was fitted."""
         curvature, block = total.curvature, total.curvature.fields.block
-        modes, variance = block.prior.occam * block.diffuse / scale, float(total.gradient @ total.response)
-        if not (modes.sum() > 0 and variance > 0):
+        flux, variance = block.diffuse.sum(), float(total.gradient @ total.response)
+        if not (block.prior.occam.any() and variance > 0):
             return cls(scale, 0.0)
-        doubt = np.hypot(LEAST_DOUBT, _unevenness(total, modes))
-        force = modes.sum() / block.diffuse.sum()  # of the Occam term, on the total
+        doubt = np.hypot(LEAST_DOUBT, _unevenness(total))
+        force = np.vdot(block.prior.occam, block.diffuse) / scale / flux  # of the Occam term, on the total
+        spread = flux * np.tanh(doubt * force * variance / flux)  # No more than all of it can be false.
         if short_spacings is None:
-            return cls(1.0, float(doubt * force * variance))
+            return cls(1.0, float(spread))
         change = curvature.weighted_change(total.change)
         pull = -curvature.root_weight * np.vdot(short_spacings.energy(sky)[1], change)
         share = min(variance * np.vdot(change, short_spacings.metric(sky).apply(change)), 0.99)
@@ -44,20 +45,22 @@ class OccamScale:
         slope = force * variance / (1 - share)
         gain = doubt**2 * slope * force * share
         best = 1 + ((scale - 1) * gain - doubt**2 * slope * pull) / (1 + gain)
-        return cls(
-            float(np.clip(best, scale / 2, 2 * scale)), float(doubt * force * variance / np.sqrt(1 + gain))
-        )
+        return cls(float(np.clip(best, scale / 2, 2 * scale)), float(spread / np.sqrt(1 + gain)))
 
 
-def _unevenness(total: TotalFlux, modes: Array) -> float:
+def _unevenness(total: TotalFlux) -> float:
     """How far the sky is from log-normal, where its total is in doubt.
 
-    If ln s is equally rough everywhere, the field's |m|²/P in each patch equals the patch's measured
-    `modes`, within chance. This is the rms of the relative departure beyond chance.
+    If ln s is equally rough everywhere, the fields' |m|²/P in each patch goes as the patch's measured
+    modes, within chance. This is the rms of the relative departure beyond chance.
     """
     block, space = total.curvature.fields.block, total.curvature.model.space
-    whitened = (block.coefficients[0] - block.prior.centres[0]) / np.sqrt(block.prior.powers[0])
-    roughness = space.crop(space.synthesise(whitened * (space.wavenumber > 0))) ** 2
+    whitened = (block.coefficients - block.prior.centres) / np.sqrt(block.prior.powers)
+    roughness = np.sum(
+        [space.crop(space.synthesise(row * (space.wavenumber > 0))) ** 2 for row in whitened], 0
+    )
+    modes = total.curvature.fields.local().mode_density
+    roughness *= modes.sum() / (roughness.sum() + 1e-300)
     area = min(PATCH_MODES * modes.sum() / np.sum(modes**2), modes.size / 4)
     width = area ** (1 / space.dimensions) / np.sqrt(4 * np.pi)
 

@@ -15,10 +15,8 @@ FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is 
 GROWTH = 6.0  # of β in an iteration
 INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
 COARSE = 0.1  # the residual image fixes β no better, and following it more closely would never end
-OVERSHOOT = 2.0  # of what the residual image asks for, while annealing
 SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
 LATE = 25  # iterations at the full weight after which β only falls, so that it cannot swing for ever
-PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
 
 
 def learns_noise(model: Model, likelihood: Likelihood) -> bool:
@@ -42,7 +40,7 @@ def weight_goal(
         return by_chi2
     gradient = curvature.fields.metric.projected(here.sky_gradient)
     by_image = scale_from_image(model.space, scale, by_chi2, gradient, probing.mock_gradients)
-    return min(target_weight_scale(state, misfit, by_image), by_chi2)
+    return min(target_weight_scale(state, by_image), by_chi2)
 
 
 def scale_from_chi2(scale: float, misfit: Misfit, measured_modes: float) -> float:
@@ -69,19 +67,10 @@ def scale_from_image(space: Space, scale: float, ceiling: float, gradient: Array
     return scale if goal < (1 - 2 * COARSE) * ceiling and abs(goal / scale - 1) < COARSE else goal
 
 
-def target_weight_scale(state: State, misfit: Misfit, by_image: float) -> float:
-    """The β to head for. A poor fit looks like noise, and would hold β down for good.
-
-    So the annealing goes on while it pays, then passes what the residual image asks for, and β
-    comes down to that from above. The second iteration's χ² is no guide: the Occam term has just set in.
-    """
-    onwards = GROWTH**2 * state.weight_scale  # past the next leap, so that it still counts as annealing
+def target_weight_scale(state: State, by_image: float) -> float:
+    """The β to head for. The first two residuals are no guide: the Occam term has only just set in."""
     if len(state.history) < 2:
-        return max(by_image, onwards)
-    if not state.history[-1].annealing:
-        late = sum(not progress.annealing for progress in state.history) > LATE
-        aim = max(by_image, SLIDE * state.best_goal)
-        return min(aim, state.weight_scale) if late else aim
-    paying = misfit.chi2 / misfit.count < PAYING * state.history[-1].reduced_chi2
-    aim = OVERSHOOT * by_image if by_image > state.weight_scale else by_image
-    return max(aim, onwards) if paying else aim
+        return max(by_image, GROWTH**2 * state.weight_scale)  # past the next leap, so that it still anneals
+    aim = max(by_image, SLIDE * state.best_goal)
+    late = sum(not progress.annealing for progress in state.history) > LATE
+    return min(aim, state.weight_scale) if late else aim

@@ -6,7 +6,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.free_energy import FreeEnergy, Location
 
-CG_LIMIT, HALVINGS = 100, 20
+HALVINGS = 20
 # Shares of a step's energy that its solve may miss. A loose solve can stall on a false pedestal,
 # so a tight one confirms it.
 LOOSE, TIGHT = 0.03, 0.003
@@ -23,27 +23,28 @@ class Descent:
 
 
 def descend(
-    energy: FreeEnergy, here: Location, tolerance: float, rough: bool, steps: int, last: bool
+    energy: FreeEnergy, here: Location, tolerance: float, rough: bool, steps: int, exact: bool
 ) -> Descent:
     """Inexact Newton steps, until one moves by less than `tolerance` squared standard deviations.
 
-    Unless this may be the `last` descent, it ends earlier: what it holds fixed is yet to move.
+    Unless it is to be `exact`, it ends earlier: what it holds fixed is yet to move.
     """
     accuracy, applications = LOOSE if rough or steps > 1 else TIGHT, 0
     for _ in range(steps):
         curvature = energy.newton_curvature(here)
         force = energy.force(here, curvature)
-        solution = curvature.solve(force, relative=accuracy, absolute=tolerance / 30, limit=CG_LIMIT)
+        solution = curvature.solve(force, relative=accuracy, absolute=tolerance / 30)
         decrement, step = float(force @ solution.vector), curvature.layout.split(solution.vector)
         here, trials = _line_search(energy, curvature, here, step, decrement)
         applications += solution.applications + trials
-        small = abs(decrement) < tolerance
+        # Round-off or a kink can leave no lower point along a step that is short anyway.
+        small = abs(decrement) < (NEAR if trials == HALVINGS else 1) * tolerance
         if small and accuracy == TIGHT:
             return Descent(here, True, applications)
         moving = any(block.is_moving(step[name]) for name, block in curvature.blocks.items())
         near = decrement < (ROUGH if rough else NEAR) * tolerance and not moving
-        enough = (near or small) if rough else (near and trials == 1 and not (small or last))
-        if enough or trials == HALVINGS:
+        enough = (near or small) if rough else (near and trials == 1 and not (small or exact))
+        if enough or (trials == HALVINGS and not small):
             break
         accuracy = TIGHT if small else LOOSE
     return Descent(here, False, applications)

@@ -153,7 +153,10 @@ def _fitted(model: Model, energy: FreeEnergy, before: Location, state: State) ->
     steps = 1 if loose else SCHEMES[model.settings.scheme].newton_steps
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
     tolerance = model.settings.tolerance * model.tightness * state.modes
-    return descend(energy, before, tolerance, state.rough, steps, last=state.quiet > 0)
+    # Loose descents can stall along a soft direction. If they went on after an exact one has moved along it,
+    # the lagging terms would see a field that follows them only now and then, and would swing.
+    exact = any(each.change < model.settings.tolerance and not each.annealing for each in state.history)
+    return descend(energy, before, tolerance, state.rough, steps, exact)
 
 
 def _image_change(curvature: Curvature, before: Array, after: Array) -> float:
