@@ -15,7 +15,7 @@ from csi_imaging.free.mode_coupling import mode_coupling_bias
 from csi_imaging.free.state import FieldState
 from csi_imaging.linalg.newton import minimise
 from csi_imaging.model.field_block import LinearFields
-from csi_imaging.model.hyperprior import Guards, SpectrumModel
+from csi_imaging.model.hyperprior import SpectrumModel
 
 # The mode coupling is the first term of a series, and is trusted to this share of its size. Taken as exact,
 # its error would outweigh chance in the barely measured bands of a large image, and bend its tail.
@@ -82,7 +82,7 @@ class SpectrumGradient:
 
     @property
     def _corrected_force(self) -> Array:
-        return self.spectrum.prior(self.log_power, None)[1] - self.energy(self.log_power, None)[1]
+        return self.spectrum.prior(self.log_power)[1] - self.energy(self.log_power)[1]
 
     @cached_property
     def band_weight(self) -> Array:
@@ -90,31 +90,26 @@ class SpectrumGradient:
         chance = 2 * self.information @ self.spectrum.bands.hats + 1e-12
         return np.maximum(chance / (chance + (DOUBT * self.mode_coupling_bias) ** 2), LEAST_BAND_WEIGHT)
 
-    @cached_property
-    def guards(self) -> Guards | None:
-        information = self.band_weight * (self.information @ self.spectrum.bands.hats)
-        return self.spectrum.guards(self.log_power, information, self.measured)
-
     @property
     def covariance(self) -> Array:
         """Θ′ = (T + ½ Σ w²)⁻¹, at 𝒯 = 1."""
         weights = self.spectrum.bands.hats @ self.band_weight
         return self.spectrum.covariance(self.log_power, weights * self.information)
 
-    def energy(self, t: Array, guards: Guards | None) -> tuple[float, Array, Array]:
+    def energy(self, t: Array) -> tuple[float, Array, Array]:
         """½ Σ |m|² e^−t′ + ½ (γ + bias)†t + hyperprior, band by band with its weight.
 
         Without a bias, its gradient at `log_power` is the free energy's.
         """
         hats, weight, bias = self.spectrum.bands.hats, self.band_weight, self.mode_coupling_bias
-        stretch = 1 / (hats @ weight)
+        pace = hats @ weight
         measured = weight * (self.measured + bias) + (1 - weight) * (self.fit @ hats)
-        fit = self.fit * np.exp(hats @ (self.log_power - t) / stretch)
-        value, gradient, curvature = self.spectrum.prior(t, guards)
+        fit = self.fit * np.exp(hats @ (self.log_power - t) * pace)
+        value, gradient, curvature = self.spectrum.prior(t)
         return (
-            value + (stretch @ fit + measured @ t) / 2,
+            value + (np.sum(fit / pace) + measured @ t) / 2,
             gradient + (measured - fit @ hats) / 2,
-            curvature + (hats.T * (fit / stretch)) @ hats / 2,
+            curvature + (hats.T * (fit * pace)) @ hats / 2,
         )
 
     def best_step(self) -> Array:
@@ -122,7 +117,7 @@ class SpectrumGradient:
         start, push = self.log_power, self.force - self._corrected_force
 
         def energy(t: Array) -> tuple[float, Array, Array]:
-            value, gradient, curvature = self.energy(t, self.guards)
+            value, gradient, curvature = self.energy(t)
             return value - np.sum(push * (t - start)), gradient - push, curvature
 
         return (minimise(energy, start) - start).clip(-MAX_STEP, MAX_STEP)
@@ -135,7 +130,7 @@ class SpectrumGradient:
         start = self.log_power
 
         def energy(t: Array) -> tuple[float, Array, Array]:
-            value, gradient, curvature = self.spectrum.prior(t, self.guards)
+            value, gradient, curvature = self.spectrum.prior(t)
             step, linear = t - start, exponential - force
             falling, pull = exponential * np.exp(-step), stiffness @ step
             return (

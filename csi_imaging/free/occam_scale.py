@@ -68,8 +68,8 @@ def _unevenness(total: TotalFlux) -> float:
         return space.crop(space.blur(space.embed(image), width)).clip(1e-12 * image.mean())
 
     found, expected = patches(roughness, width), patches(modes, width)
-    chance = 2 * patches(modes, width / 2**0.5) / area
+    chance = 2 * patches(modes, width / 2**0.5) / area / expected**2
+    departure = 2 * (np.sqrt(found / expected) - 1)  # The root keeps one sharp edge from deciding alone.
     change = space.crop(space.synthesise(total.curvature.layout.split(total.response)[FIELDS][0]))
-    weights = modes * abs(change) / (expected**2 + chance)
-    excess = np.sum(weights * ((found - expected) ** 2 - chance)) / np.sum(weights * expected**2)
-    return float(np.sqrt(np.clip(excess, 0, 1)))
+    excess = np.average(departure**2 - chance, weights=modes * abs(change) / (1 + chance))
+    return float(np.sqrt(max(excess, 0)))

@@ -92,7 +92,7 @@ def test_the_force_on_the_spectrum_is_its_energys_slope(guards, field):
         space, likelihood, None, Curved(), alpha=1.5, q=0.2, smoothness=0.7, guards=guards
     ).spectra[field]
     bands = spectrum.bands
-    t = spectrum.initial() + 0.3 + 0.4 * rng.normal(size=len(bands))  # over the cap, and outside both bounds
+    t = np.log(bands.cycles**-2) + 0.4 * rng.normal(size=len(bands)) + 8  # beyond both bounds
     gradient = SpectrumGradient(
         spectrum,
         t + 0.1,
@@ -100,12 +100,10 @@ def test_the_force_on_the_spectrum_is_its_energys_slope(guards, field):
         bands.modes / 2,
         bands.ring_modes / 9,
     )
-    bounds = gradient.guards
     slopes = [
-        (gradient.energy(t + step, bounds)[0] - gradient.energy(t - step, bounds)[0]) / 2e-6
-        for step in 1e-6 * np.eye(len(t))
+        (gradient.energy(t + step)[0] - gradient.energy(t - step)[0]) / 2e-6 for step in 1e-6 * np.eye(len(t))
     ]
-    np.testing.assert_allclose(gradient.energy(t, bounds)[1], slopes, rtol=1e-5, atol=1e-4)
+    np.testing.assert_allclose(gradient.energy(t)[1], slopes, rtol=1e-5, atol=1e-4)
 
 
 def test_the_spectral_force_is_the_slope_of_the_exact_evidence():
@@ -129,4 +127,4 @@ def test_the_spectral_force_is_the_slope_of_the_exact_evidence():
         spectrum, t, bands.ring_sums((gain @ likelihood.data) ** 2), measured, bands.ring_modes
     )
     slopes = [(surprise(t + step) - surprise(t - step)) / 2e-4 for step in 1e-4 * np.eye(len(t))]
-    np.testing.assert_allclose(gradient.energy(t, None)[1], slopes, atol=1e-4)
+    np.testing.assert_allclose(gradient.energy(t)[1], slopes, atol=1e-4)
