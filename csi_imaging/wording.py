@@ -74,6 +74,8 @@ def figure_rows(summary: Mapping[str, Any]) -> list[tuple[str, str]]:
     if isinstance(summary["noise_scale"], int | float) and summary["noise_scale"] != 1:
         rows.append(("Noise variance", f"{summary['noise_scale']:.4g} × stated"))
     rows.append(("Point sources", f"{summary['point_sources']:,}"))
+    if extended := summary.get("extended_sources"):
+        rows.append(("Extended sources", f"{extended:,}"))
     if (peak := summary.get("peak_significance")) is not None:
         share = summary["detected_share"]
         area = f"{share:.{0 if share > 0.1 else 1 if share > 0.001 else 3}%} of the image is above 3σ"

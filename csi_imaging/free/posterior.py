@@ -1,12 +1,13 @@
 """What the solver returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from csi_imaging.arrays import Array
+from csi_imaging.model.catalogue import CompactSources
+from csi_imaging.model.catalogue import PointSources as PointSources
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.spaces.space import Space
 
@@ -44,35 +45,6 @@ class Spectrum:
     modes: Array
     """Counted over the sky, without its padding."""
     measured_modes: Array
-
-
-@dataclass(frozen=True)
-class PointSources:
-    """Unresolved sources. A flux is a sum over pixels, in the sky's unit."""
-
-    positions: Array
-    """Rows, as the run's `PointShape` defines them."""
-    position_std: Array
-    """(n, axes), in pixels."""
-    flux: Array
-    flux_std: Array
-    flux_deviations: Array | None = None
-    """(samples, n): each sample's departure from the flux."""
-    values: Mapping[str, Array] = field(default_factory=dict)
-    """Each source's own, for each further field."""
-    value_deviations: Mapping[str, Array] = field(default_factory=dict)
-    significance: Array = field(default_factory=lambda: np.zeros(0))
-    """In σ."""
-    given: Array = field(default_factory=lambda: np.zeros(0, int))
-    """Each one's index among the sources that the user gave, or -1."""
-
-    def __getitem__(self, chosen: Array) -> Self:
-        def taken(name: str, value: Any) -> Any:
-            if isinstance(value, Mapping):
-                return {key: taken(name, each) for key, each in value.items()}
-            return None if value is None else value.take(chosen, axis=int(name.endswith("deviations")))
-
-        return replace(self, **{name: taken(name, value) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True)
@@ -124,6 +96,8 @@ class Posterior:
     """The part of `mean` that lies on scales which no datum sees. None if there is none."""
     fitted_points: PointSources | None = None
     """`points`, and those too faint to list. The images hold them all."""
+    sources: CompactSources | None = None
+    """All that is compact, whichever part of the model holds it."""
 
     def total(self, weights: Array | float = 1.0) -> tuple[float, float]:
         """The weighted sum of the sky's pixels and its error, with their correlations."""

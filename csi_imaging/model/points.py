@@ -16,6 +16,8 @@ class PointSearch:
     given: Array | None = None
     """Positions of sources that are known to be there. They are kept whatever their flux."""
     detect: bool = True
+    names: tuple[str, ...] = ()
+    """Of the `given` ones, if they have any."""
 
 
 @dataclass(frozen=True)

@@ -21,10 +21,20 @@ FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 PICTURES = ("overview.png", "report.html")
 _PICTURE_FORMATS = (".png", ".pdf", ".html")
-POSTERIOR_PARTS = tuple(
-    f"{part}.fits"
-    for part in ("model", "std", "lower", "upper", "limit", "diffuse", "points", "spectrum", "samples")
+REGIONS = "sources.reg"
+_POSTERIOR_FILES = (
+    "model",
+    "std",
+    "lower",
+    "upper",
+    "limit",
+    "diffuse",
+    "points",
+    "sources",
+    "spectrum",
+    "samples",
 )
+POSTERIOR_PARTS = (*(f"{part}.fits" for part in _POSTERIOR_FILES), REGIONS)
 
 
 def path_of(name: str | os.PathLike[str], part: str) -> Path:
@@ -156,6 +166,6 @@ class Destination:
         kept = {path.resolve() for path in inputs}
         for part in {*earlier.get("files", ())} - {*self.parts}:
             path = self.path(part)
-            ours = part in PICTURES or _run_id(path) == earlier.get("run_id", "")
+            ours = part in (*PICTURES, REGIONS) or _run_id(path) == earlier.get("run_id", "")
             if ours and path.resolve() not in kept:
                 path.unlink(missing_ok=True)

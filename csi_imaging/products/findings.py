@@ -14,8 +14,9 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Geometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.free.posterior import Posterior, Spectrum, flux_weighted
+from csi_imaging.model.catalogue import CompactSources, PointSources
 from csi_imaging.model.spectral_index import ALPHA
-from csi_imaging.products.catalogue import catalogue
+from csi_imaging.products.catalogue import catalogue, source_table
 from csi_imaging.products.polarisation.estimates import POLARISED, of_region
 from csi_imaging.wording import with_error
 
@@ -121,6 +122,13 @@ class Reconstruction(Images):
     def points(self) -> Table:
         """The point sources, brightest first."""
         return catalogue(self.posterior.points, self.geometry, self.unit)
+
+    @cached_property
+    def sources(self) -> Table:
+        """All that is compact, be it a point or resolved, brightest first."""
+        posterior, none = self.posterior, PointSources(*np.zeros((2, 0, 2)), *np.zeros((2, 0)))
+        sources = posterior.sources or CompactSources.of(posterior.points or none, 1)
+        return source_table(sources, self.geometry, self.unit)
 
     @property
     def _flux_weights(self) -> Array | float:

@@ -10,13 +10,22 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from astropy.table import vstack
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import Geometry, HealpixGeometry
 from csi_imaging.data.labels import Cards, Image
 from csi_imaging.io import fits_images
 from csi_imaging.io.fits_images import compact, header_of, printable
-from csi_imaging.products.destination import FORMAT_VERSION, PICTURES, POSTERIOR_PARTS, SUMMARY, Destination
+from csi_imaging.products.catalogue import ds9_regions
+from csi_imaging.products.destination import (
+    FORMAT_VERSION,
+    PICTURES,
+    POSTERIOR_PARTS,
+    REGIONS,
+    SUMMARY,
+    Destination,
+)
 from csi_imaging.products.findings import Findings, Reconstruction, planes_of, results_of, with_data
 from csi_imaging.products.summary import summarise
 
@@ -45,6 +54,8 @@ def write(outcome: Findings, name: str, overwrite: bool, plots: bool = True) -> 
             for part, hdus in _fits_files(outcome):
                 with (folder / f"{part}.fits").open("wb") as file:
                     hdus.writeto(file, output_verify="ignore")
+            if results:
+                (folder / REGIONS).write_text(_regions(with_data(results)))
             if results and plots:
                 _write_pictures(results, summary, Path(name).name, folder)
             (folder / SUMMARY).write_text(json.dumps(summary, indent=2) + "\n")
@@ -113,8 +124,9 @@ def _fits_files(outcome: Findings) -> Iterator[tuple[str, fits.HDUList]]:
     if results:
         yield "samples", _samples(results, on_sky)
         yield "spectrum", _spectrum(results, run)
-        points = _table("POINTS", results, _point_columns, run)
-        yield "points", fits.HDUList([fits.PrimaryHDU(header=run), points])
+        for part in ("points", "sources"):
+            listed = _table(part.upper(), results, partial(_source_columns, part), run)
+            yield part, fits.HDUList([fits.PrimaryHDU(header=run), listed])
         for part, table in results[0].tables.items():
             hdu = fits.table_to_hdu(table)
             hdu.name = part.upper()
@@ -157,9 +169,7 @@ def _table(
     """A cube's tables follow each other, told apart by the column PLANE."""
     tables = [columns_of(result) for result in results]
     columns = [
-        fits.Column(
-            key, "D", printable(unit) or None, array=np.concatenate([table[key][0] for table in tables])
-        )
+        _column(key, np.concatenate([table[key][0] for table in tables]), unit)
         for key, (_, unit) in tables[0].items()
     ]
     if len(tables) > 1:
@@ -168,11 +178,25 @@ def _table(
     return fits.BinTableHDU.from_columns(columns, header.copy(), name=name)
 
 
-def _point_columns(result: Reconstruction) -> Columns:
+def _column(name: str, values: Array, unit: str) -> fits.Column:
+    if values.dtype.kind == "U":
+        values = np.array([printable(text) for text in values], "S")
+    form = {"S": f"{max(values.itemsize, 1)}A", "b": "L"}.get(values.dtype.kind, "D")
+    return fits.Column(name, form, printable(unit) or None, array=values)
+
+
+def _source_columns(part: str, result: Reconstruction) -> Columns:
+    fluxes = ("FLUX", "FLUX_ERR", "UPPER_LIMIT")
     return {
-        name: (np.asarray(column), result.unit.flux if name.startswith("FLUX") else str(column.unit or ""))
-        for name, column in result.points.columns.items()
+        name: (np.asarray(column), result.unit.flux if name in fluxes else str(column.unit or ""))
+        for name, column in getattr(result, part).columns.items()
     }
+
+
+def _regions(results: list[Reconstruction]) -> str:
+    geometry, sources = results[0].geometry, vstack([result.sources for result in results])
+    pixel = 1.0 if geometry is None else np.degrees(np.nanmax(geometry.solid_angles()) ** 0.5)
+    return ds9_regions(sources, 2 * results[0].posterior.resolution * pixel)
 
 
 def _wavenumber_unit(geometry: Geometry | None) -> str:

@@ -67,6 +67,8 @@ class Result(Reconstruction, ImageSet):
         ``unit.pixel`` and ``unit.flux`` name the units of pixels and of fluxes.
     points : astropy.table.Table
         The point sources, brightest first.
+    sources : astropy.table.Table
+        Those and the resolved sources, with names, significances and sizes.
     spectrum : Spectrum
         ``wavenumber``, ``power``, ``covariance`` (of ln power), ``modes`` and ``measured_modes``.
     images : mapping

@@ -51,6 +51,7 @@ def _figures(result: Reconstruction) -> dict[str, Any]:
         "reduced_chi2": history[-1].reduced_chi2 if history else None,
         "noise_scale": 1 / result.posterior.weight_scale,
         "point_sources": len(result.points),
+        "extended_sources": int(result.sources["EXTENDED"].sum()),
         "spectral_index": ALPHA in result.posterior.fields,
         **dict(zip(("alpha", "alpha_std"), result.total_index or (), strict=False)),
         **result.total_polarisation,

@@ -20,7 +20,7 @@ from csi_imaging.spaces.space import PointShape
 KNOT = 0.9  # beams: the size of the resolved knot that a point is told from
 AROUND = 2.0  # beams: the scale of a source's surroundings, which end at twice this
 CONTRAST = 5.0  # over them: an unresolved peak that is higher is a source, even if the field could make it
-SHARPER = 3.0  # the beam's area over that on which a log-normal field makes a peak most cheaply
+SHARPER = 2.0  # the beam's area over that on which a log-normal field makes a peak most cheaply
 PSF_ERROR = 0.05  # of a source's counts, that a stated PSF may put in any one wrong place
 FAINTEST = 2.5  # σ: no sky is crowded enough to make a source of a lower peak, so it is not weighed
 

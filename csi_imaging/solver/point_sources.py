@@ -6,6 +6,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.posterior import FieldPosterior, PointSources, Posterior
+from csi_imaging.model.catalogue import Sources
 from csi_imaging.model.model import Model
 from csi_imaging.model.points import Points, point_image
 from csi_imaging.search.detection import LISTED
@@ -17,12 +18,11 @@ def catalogue_of(model: Model, points: Points, steps: Array, variances: Array, s
     """All that were fitted, in the solver's order. `variances` are of ln flux, and `sigmas` the search's."""
     placed, spread = 1 + model.space.dimensions, np.sqrt(np.mean(steps**2, axis=0))
     values = points.values if len(points) else np.zeros((len(model.further), 0))
+    given, names = np.arange(len(points)) < points.given, model.search.names if model.search else ()
     if model.settings.temperature:  # Only the samples know of an uncertain spectrum, or uncertain gains.
         variances = unless_refuted(variances, spread[:, 0] ** 2, len(steps))
         # The search asked whether the field could be the source. That is now decided.
-        sigmas = np.maximum(
-            sigmas, np.sqrt((1 / variances - 2 * (np.arange(len(points)) < points.given)).clip(0))
-        )
+        sigmas = np.maximum(sigmas, np.sqrt((1 / variances - 2 * given).clip(0)))
     return PointSources(
         positions=points.positions,
         position_std=spread[:, 1:placed],
@@ -32,14 +32,15 @@ def catalogue_of(model: Model, points: Points, steps: Array, variances: Array, s
         values={field.name: values[i] for i, field in enumerate(model.further)},
         value_deviations={field.name: steps[..., placed + i] for i, field in enumerate(model.further)},
         significance=sigmas,
-        given=np.where(np.arange(len(points)) < points.given, np.arange(len(points)), -1),
+        given=given,
+        names=np.array([*names, *[""] * (len(points) - len(names))], str),
     )
 
 
-def listed(fitted: PointSources) -> PointSources:
+def listed(fitted: Sources) -> Sources:
     """The user's and the significant ones, brightest first."""
     order = np.argsort(-fitted.flux)
-    return fitted[order[((fitted.given >= 0) | (fitted.significance > LISTED))[order]]]
+    return fitted[order[(fitted.given | (fitted.significance > LISTED))[order]]]
 
 
 def with_point_sources(diffuse: Posterior, shape: PointShape, points: Points, steps: Array) -> Posterior:

@@ -21,6 +21,7 @@ from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.model import Model, Stream
 from csi_imaging.model.point_block import POINTS
 from csi_imaging.search.edits import significance
+from csi_imaging.solver.compact_sources import compact_sources
 from csi_imaging.solver.flux_errors import point_variances
 from csi_imaging.solver.point_sources import catalogue_of, listed, with_point_sources
 from csi_imaging.solver.reported import ReportedSky
@@ -95,7 +96,8 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         return posterior
     sigmas = significance(energy, curvature, here, state)
     fitted = catalogue_of(model, points, steps, temperature * flux_variances, sigmas)
-    posterior = replace(posterior, points=listed(fitted), fitted_points=fitted)
+    sources = compact_sources(posterior, fitted, model.search.shape, sky, slow)
+    posterior = replace(posterior, points=listed(fitted), fitted_points=fitted, sources=sources)
     if len(points):
         posterior = with_point_sources(posterior, model.search.shape.pictured(), points, steps)
     return posterior

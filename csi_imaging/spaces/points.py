@@ -56,6 +56,17 @@ class GridPoints(ABC):
     def cartesian(self, positions: Array) -> Array:
         return positions
 
+    def within(self, position: Array, radius: float) -> tuple[Array, Array]:
+        first, last = (
+            np.ceil(position - radius).clip(0),
+            np.minimum(position + radius, np.subtract(self.shape, 1)),
+        )
+        box = np.indices(tuple((last - first + 1).astype(int))).reshape(len(position), -1).T + first.astype(
+            int
+        )
+        near = box[np.linalg.norm(box - position, axis=1) <= radius]
+        return np.ravel_multi_index(tuple(near.T), self.shape), near - position
+
     def distances(self, first: Array, second: Array) -> Array:
         return np.linalg.norm(first[:, None] - second[None], axis=-1)
 
@@ -136,6 +147,13 @@ class SpherePoints:
 
     def cartesian(self, positions: Array) -> Array:
         return positions / self.pixel
+
+    def within(self, position: Array, radius: float) -> tuple[Array, Array]:
+        runs = self.grid.query_disc(self.grid.pix2ang(self.grid.vec2pix(position)), (radius + 1) * self.pixel)
+        pixels = np.concatenate([np.arange(*run) for run in runs])
+        offsets = self.grid.pix2vec(pixels) @ _north_and_east(position[None])[0].T / self.pixel
+        near = np.linalg.norm(offsets, axis=1) <= radius
+        return pixels[near], offsets[near]
 
     def distances(self, first: Array, second: Array) -> Array:
         return np.arccos(np.clip(first @ second.T, -1, 1)) / self.pixel

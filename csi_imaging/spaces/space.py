@@ -126,5 +126,8 @@ class PointShape(Protocol):
     def cartesian(self, positions: Array) -> Array:
         """Coordinates in which the distance between near positions is Euclidean, and in pixels."""
 
+    def within(self, position: Array, radius: float) -> tuple[Array, Array]:
+        """Flat indices of the pixels within so many of a position, and their offsets (m, axes)."""
+
     def distances(self, first: Array, second: Array) -> Array:
         """In pixels, between each row of `first` and each row of `second`."""

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.free.posterior import FieldPosterior, PointSources, Posterior
+from csi_imaging.free.posterior import FieldPosterior, Posterior
+from csi_imaging.model.catalogue import Sources
 from csi_imaging.model.points import Points, point_image
 from csi_imaging.model.polarisation import ROTATION, PolarisedSky
 from csi_imaging.products.polarisation.estimates import RM, linear_size
@@ -56,9 +57,10 @@ def with_polarisation(result: Result, sky: PolarisedSky, shape: PointShape | Non
     polarised = bool(sky.rotation) and _is_polarised(posterior, fields) & np.isfinite(seen)
     images = polarisation_images(fields, result.unit.pixel, linear, angles, polarised)
     listed, fitted = (each and _of_sources(each, sky) for each in (posterior.points, posterior.fitted_points))
+    sources = posterior.sources and _of_sources(posterior.sources, sky)
     return replace(
         result,
-        posterior=replace(posterior, fields=fields, points=listed, fitted_points=fitted),
+        posterior=replace(posterior, fields=fields, points=listed, fitted_points=fitted, sources=sources),
         images={**result.images, **images},
         spectra={name: fields[name].spectrum for name in sky.parameters},
     )
@@ -88,7 +90,7 @@ def _deviations(
     return total
 
 
-def _of_sources(points: PointSources, sky: PolarisedSky) -> PointSources:
+def _of_sources(points: Sources, sky: PolarisedSky) -> Sources:
     assert points.flux_deviations is not None
     values, drawn = dict(points.values), dict(points.value_deviations)
     fractions, slopes = sky.fractions(values)

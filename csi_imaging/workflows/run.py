@@ -21,7 +21,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
 from csi_imaging.free.state import State
 from csi_imaging.io.checkpoint import Checkpoint
-from csi_imaging.io.text.source_list import read_source_list
+from csi_imaging.io.text.source_list import read_source_list, read_source_names
 from csi_imaging.journal import note, recording, warn
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.model.points import PointSearch
@@ -122,6 +122,8 @@ class Run:
         points = self._options.get("points", "auto")
         self.seeks_points = not (isinstance(points, str) and points == "none")
         self._given_points = _listed(points)
+        from_file = self._given_points is not None and not isinstance(points, SkyCoord)
+        self._point_names = read_source_names(Path(points)) if from_file else []
         everything = {**arguments, "points": points}
         self._inputs = inputs_of(everything)
         self._id = digest(command, everything, _identity(self.settings))
@@ -286,10 +288,10 @@ class Run:
         places = self._given_points
         if places is not None and (shape is None or geometry is None):
             raise InputError("Listed point sources cannot be fitted to these data", "Leave out --points")
-        if shape is None or not self.seeks_points:
+        if shape is None:
             return None
         if places is None or geometry is None:
-            return PointSearch(shape)
+            return PointSearch(shape, detect=self.seeks_points)
         inside = geometry.locate(places) >= 0
         if not inside.any():
             raise InputError(
@@ -298,13 +300,14 @@ class Run:
             )
         if not inside.all():
             warn(f"{np.sum(~inside)} of the {len(inside)} listed point sources lie outside the image.")
-        given = np.unique(positions_of(places[inside], geometry), axis=0)
+        given, rows = np.unique(positions_of(places[inside], geometry), axis=0, return_index=True)
+        names = tuple(self._point_names[i] for i in np.flatnonzero(inside)[rows] if self._point_names)
         if len(given) > np.prod(geometry.shape) / _PIXELS_A_SOURCE:
             raise InputError(
                 f"The {len(given):,} listed point sources are more than the image's pixels can tell apart",
                 "List only the brighter ones, or use smaller pixels",
             )
-        return PointSearch(shape, given=given, detect=False)
+        return PointSearch(shape, given=given, detect=False, names=names)
 
     def _record(self, details: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> Record:
         return Record(

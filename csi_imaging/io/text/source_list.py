@@ -27,17 +27,31 @@ _NAMES = {
     "icrs": ({"ra", "rightascension"}, {"dec", "de", "decl", "declination"}),
     "galactic": ({"glon", "l"}, {"glat", "b"}),
 }
+_LABELS = ("name", "sourcename", "objectname", "mainid", "source", "object", "target", "label", "id")
 
 
 class _Layout(NamedTuple):
     frame: str
     lon: int
     lat: int
+    name: int | None = None
+
+
+_Row = tuple[float, float, str]
+
+
+def _rows(path: Path) -> tuple[str, list[_Row]]:
+    return _from_fits(path) if is_fits(path) else _from_text(path)
+
+
+def read_source_names(path: Path) -> list[str]:
+    """In the list's order. One that has none is empty."""
+    return [name for _, _, name in _rows(path)[1]]
 
 
 def read_source_list(path: Path) -> SkyCoord:
-    frame, degrees = _from_fits(path) if is_fits(path) else _from_text(path)
-    if not len(degrees):
+    frame, rows = _rows(path)
+    if not (degrees := [row[:2] for row in rows]):
         raise InputError(f"{path} lists no sources", "Give --points none to fit none")
     for lon, lat in degrees:
         if not (abs(lon) <= 360 and abs(lat) <= 90):
@@ -50,18 +64,20 @@ def _layout(names: Sequence[str]) -> _Layout | None:
     for frame, spellings in _NAMES.items():
         lon, lat = ([n for n, name in enumerate(bare) if name in wanted] for wanted in spellings)
         if lon and lat:
-            return _Layout(frame, lon[0], lat[0])
+            named = [bare.index(label) for label in _LABELS if label in bare]
+            return _Layout(frame, lon[0], lat[0], *named[:1])
     return None
 
 
-def _from_fits(path: Path) -> tuple[str, list[tuple[float, float]]]:
+def _from_fits(path: Path) -> tuple[str, list[_Row]]:
     with open_fits(path) as hdus:
         if any(hdu.name in ("EVENTS", "STDEVT") for hdu in hdus):
             raise InputError(f"{path} is an event list", "Give --points a list of sources")
         for table in tables(hdus):
             if layout := _layout(column_names(table)):
                 lon, lat = (_column_degrees(table, index, layout) for index in (layout.lon, layout.lat))
-                return layout.frame, list(zip(lon, lat, strict=True))
+                names = [""] * len(lon) if layout.name is None else table.data.field(layout.name)
+                return layout.frame, list(zip(lon, lat, (str(name).strip() for name in names), strict=True))
     raise InputError(f"{path} has no table with RA and DEC, or GLON and GLAT", "Give a list of sources")
 
 
@@ -86,8 +102,12 @@ def _cells(line: str, separator: str) -> list[str]:
     return [re.sub(r"(?<=\d),(?=\d)", ".", cell.strip()) for cell in cells]
 
 
-def _position(cells: list[str], layout: _Layout) -> tuple[float, float]:
-    return parse_degrees(cells[layout.lon], layout.frame == "icrs"), parse_degrees(cells[layout.lat], False)
+def _position(cells: list[str], layout: _Layout) -> _Row:
+    lon, lat = (
+        parse_degrees(cells[layout.lon], layout.frame == "icrs"),
+        parse_degrees(cells[layout.lat], False),
+    )
+    return lon, lat, "" if layout.name is None or layout.name >= len(cells) else cells[layout.name]
 
 
 def _is_coordinate(cell: str) -> bool:
@@ -103,7 +123,8 @@ def _unnamed_layout(cells: list[str]) -> _Layout:
     columns = [n for n, cell in enumerate(cells) if _is_coordinate(cell)]
     if len(columns) != 2:
         raise ValueError(cells)
-    return _Layout("icrs", *columns)
+    words = [n for n, cell in enumerate(cells) if cell and n not in columns]
+    return _Layout("icrs", columns[0], columns[1], *words[:1])
 
 
 class _Header(NamedTuple):
@@ -132,7 +153,7 @@ def _uncommented(line: str) -> str:
     return re.sub(r"^\s*#.*|\s# .*|^sep=.$", "", line)
 
 
-def _read_line(line: str, header: _Header | None) -> tuple[float, float] | None:
+def _read_line(line: str, header: _Header | None) -> _Row | None:
     """None for a line that lists no source. Raises ValueError or IndexError for one that is unclear."""
     cells = _cells(line, header.separator if header else _separator(line))
     if all(map(_NO_SOURCE.fullmatch, cells)) or cells[0].lower() in ("total", "sum"):
@@ -147,7 +168,7 @@ def _read_line(line: str, header: _Header | None) -> tuple[float, float] | None:
     return _position(cells, header.layout)
 
 
-def _from_text(path: Path) -> tuple[str, list[tuple[float, float]]]:
+def _from_text(path: Path) -> tuple[str, list[_Row]]:
     text = read_text(path, "a list of sources, auto or none")
     text = _QUOTED_CELL.sub(lambda cell: cell["comment"] or re.sub(r"\n|(?<=\s)#", " ", cell[0]), text)
     lines = [line[:_LONGEST_LINE] for line in text.split("\n")]

@@ -171,6 +171,7 @@ def _blank(like: Result, band: Band) -> Result:
         fields={name: emptied(each) for name, each in like.posterior.fields.items()},
         upper_limit=np.zeros_like(like.upper_limit),
         points=None,
+        sources=None,
         converged=True,
         history=(),
     )

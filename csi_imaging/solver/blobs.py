@@ -1,0 +1,172 @@
+"""Compact emission that the field holds: peaks in scale space, each fitted as a Gaussian on a plane."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+from csi_imaging.model.field_block import LinearFields
+from csi_imaging.search.detection import LISTED
+from csi_imaging.spaces.space import PointShape
+
+LARGEST = 1 / 10  # of the image's side: the standard deviation of the widest blob
+REACH = 4.0  # of a blob's window, in its standard deviations
+_STEPS, _FITTED_PIXELS = 12, 1500
+
+
+@dataclass(frozen=True)
+class Window:
+    """The observed pixels around a peak of this `width` and `height`, and their offsets from its `centre`."""
+
+    centre: Array
+    width: float
+    height: float
+    pixels: Array
+    offsets: Array
+
+    @property
+    def taper(self) -> Array:
+        return np.exp(-np.sum(self.offsets**2, axis=1) / (REACH * self.width) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Blob:
+    """A Gaussian in the smoothed sky, and the level beneath it."""
+
+    window: Window
+    flux: float
+    offset: Array
+    covariance: Array
+    level: float = 0.0
+
+    @property
+    def area(self) -> float:
+        return 2 * np.pi * np.sqrt(np.linalg.det(self.covariance))
+
+    def columns(self, chosen: slice = slice(None)) -> Array:
+        """Derivatives by its flux, by flux × (2 offsets, 4 entries of the covariance), and by the plane."""
+        offsets, precision = self.window.offsets[chosen] - self.offset, np.linalg.inv(self.covariance)
+        pulls = offsets @ precision
+        profile = np.exp(-np.sum(pulls * offsets, axis=1, keepdims=True) / 2) / self.area
+        bends = (pulls[:, :, None] * pulls[:, None] - precision).reshape(-1, 4) / 2
+        return np.hstack([profile, profile * pulls, profile * bends, np.ones_like(profile), offsets])
+
+    def filters(self, chosen: slice = slice(None)) -> Array:
+        """Rows that take the window's pixels to the factors of the `columns`."""
+        taper = self.window.taper[chosen]
+        columns = self.columns(chosen) * taper[:, None]
+        norms = np.linalg.norm(columns, axis=0) + np.finfo(float).tiny
+        return np.linalg.pinv(columns / norms, 1e-8) * taper / norms[:, None]
+
+    @property
+    def profile(self) -> Array:
+        return self.columns()[:, 0]
+
+
+class BlobFinder:
+    def __init__(self, fields: LinearFields, shape: PointShape, sky: Array, factor: Array) -> None:
+        """`sky` is the solver's diffuse brightness times `factor`."""
+        self._space, self._shape, self._sensitivity = fields.space, shape, fields.sensitivity / factor
+        self.beam = float(np.sqrt(np.divide(*fields.point_diagonal[:2])))
+        self.smoothing = max(self.beam / 2**0.5, 1.0)
+        """The field's finer structure is not measured."""
+        self._sky = self.smoothed(sky)
+        square, space = fields.model.squared_frequency, self._space
+        rings = np.rint(np.sqrt(square / (2 * np.pi) ** 2 * space.domain_size)).astype(np.intp)
+        self._squares = (2 * np.pi * np.arange(rings.max() + 1)) ** 2 / space.domain_size
+        self._response = np.bincount(rings, space.multiplicity * fields.ladder.response) / space.domain_size
+
+    def smoothed(self, image: Array) -> Array:
+        """It is its own adjoint."""
+        return self._space.crop(self._space.blur(self._space.embed(image), self.smoothing))
+
+    def blobs(self, marks: Array) -> list[Blob]:
+        """The significant ones, and all that lie on a pixel which is true in `marks`."""
+        rest, found = self._sky.copy(), list[Blob]()
+        for window in self._windows():
+            least = 0 if marks.flat[window.pixels[window.taper.argmax()]] else LISTED
+            size = window.width**2 * np.eye(2)
+            guess = Blob(window, 2 * np.pi * window.width**2 * window.height, np.zeros(2), size)
+            if self.significance(guess) < least / 2:
+                continue
+            # It may take the place of its parts, as a remnant does that of its lumps.
+            parts = self._parts(window, found)
+            for replaced in ([parts] if parts else []) + [[]]:
+                self._add(rest, replaced, 1)
+                blob, theirs = self._fitted(guess, rest), np.linalg.norm([*map(self.significance, replaced)])
+                if blob and self.significance(blob) > max(least, theirs):
+                    found = [each for each in found if each not in replaced] + [blob]
+                    self._add(rest, [blob], -1)
+                    break
+                self._add(rest, replaced, -1)
+        # Once more, now that the neighbours are out of the way.
+        for i, blob in enumerate(found):
+            self._add(rest, [blob], 1)
+            found[i] = self._fitted(blob, rest) or blob
+            self._add(rest, [found[i]], -1)
+        return found
+
+    @staticmethod
+    def _add(image: Array, blobs: list[Blob], sign: int) -> None:
+        for blob in blobs:
+            image.flat[blob.window.pixels] += sign * blob.flux * blob.profile
+
+    def _parts(self, window: Window, blobs: list[Blob]) -> list[Blob]:
+        """The resolved ones within this peak that are not far smaller."""
+        least = 2 * np.pi * max(2 * self.smoothing**2, (window.width / REACH) ** 2)
+        centres = np.reshape([blob.window.centre for blob in blobs], (-1, len(window.centre)))
+        near = self._shape.distances(window.centre[None], centres)[0] < REACH / 2 * window.width
+        return [blobs[i] for i in np.flatnonzero(near) if blobs[i].area > least]
+
+    def significance(self, blob: Blob) -> float:
+        """Its flux over the noise of a source of its shape, above a free level."""
+        variance, weights = max(blob.area / (2 * np.pi) - self.smoothing**2, 0), blob.profile**2
+        around = (REACH * self.smoothing) ** 2 + 2 * variance
+        template = np.exp(-self._squares * variance / 2)
+        matched = template * -np.expm1(-self._squares * around / 2)
+        precision = (self._response @ (template * matched)) ** 2 / (self._response @ matched**2 + 1e-300)
+        precision *= np.average(self._sensitivity.flat[blob.window.pixels] ** 2, weights=weights)
+        return float(blob.flux * np.sqrt(precision))
+
+    def _windows(self) -> Iterator[Window]:
+        """Small ones first, and then high ones. Each peak is as high again as its surroundings.
+
+        Blurred by w and by 2w, a Gaussian of the width √2 w keeps 2/3 and 1/3 of its height.
+        """
+        space, seen = self._space, self._sensitivity > 0
+        wide, width = space.extend(self._sky.astype(np.float32), fade=False), self.smoothing / 2**0.5
+        blurs, finer = [space.crop(space.blur(wide, width * 2 ** (n / 2))) for n in range(3)], 0.0
+        while 2**0.5 * width < max(LARGEST * self._sky.size**0.5, 2 * self.smoothing):
+            blurs.append(space.crop(space.blur(wide, width * 2**1.5)))
+            here, coarser = blurs[0] - blurs[2], blurs[1] - blurs[3]
+            peaks = space.peaks(here, seen & (here > finer) & (here >= coarser) & (5 * here > abs(blurs[0])))
+            peaks = peaks[np.argsort(-here.flat[peaks])]
+            for peak, centre in zip(peaks, self._shape.positions(peaks), strict=True):
+                pixels, offsets = self._shape.within(centre, REACH * 2**0.5 * width)
+                used = seen.flat[pixels]
+                yield Window(centre, 2**0.5 * width, 3 * float(here.flat[peak]), pixels[used], offsets[used])
+            blurs, finer, width = blurs[1:], here.clip(0), width * 2**0.5
+
+    def _fitted(self, blob: Blob, image: Array) -> Blob | None:
+        """By Gauss-Newton steps. None if it turns out a ridge, a slope, or what other blobs have taken."""
+        window = blob.window
+        some = slice(None, None, len(window.pixels) // _FITTED_PIXELS | 1)
+        values = image.flat[window.pixels[some]]
+        for _ in range(_STEPS):
+            flux, *change, level, _, _ = blob.filters(some) @ values
+            if not flux > 0:
+                return None
+            move, growth = np.array(change[:2]) / blob.flux, np.reshape(change[2:], (2, 2)) / blob.flux
+            size = max(np.linalg.norm(move) / window.width, np.linalg.norm(growth) / window.width**2)
+            share = 1 / max(2 * size, 1)
+            variances, axes = np.linalg.eigh(blob.covariance + share * growth)
+            covariance = axes * variances.clip(self.smoothing**2) @ axes.T
+            blob = Blob(
+                window, blob.flux + share * (flux - blob.flux), blob.offset + share * move, covariance, level
+            )
+            if max(2 * np.linalg.norm(blob.offset), 1.5 * variances[-1] ** 0.5) > REACH * window.width:
+                return None
+            if size < 0.01:
+                break
+        return blob if blob.flux / blob.area > max(blob.level, window.height / 2) else None
