@@ -14,7 +14,11 @@ from csi_imaging.cli.options import reconstruction_options
     "--exposure", multiple=True, metavar="FILE|VALUE", help="A map, a cube or a number such as 3e11cm2s."
 )
 @click.option(
-    "--psf", multiple=True, metavar="FILE|FWHM", help="An image, a gtpsf table or a width such as 0.1deg."
+    "--psf",
+    multiple=True,
+    metavar="FILE|FWHM|auto",
+    help="An image, a gtpsf table, a width such as 0.1deg, or a profile such as "
+    "king:6arcsec,doubles=12arcmin. By default it is learned, if enough point sources show it.",
 )
 @click.option("--background", multiple=True, metavar="FILE|VALUE", help="Expected counts in each pixel.")
 @click.option("--irf", multiple=True, metavar="FILE", help="GADF responses, or an HDU index that lists them.")
@@ -48,7 +52,7 @@ def command(files: tuple[str, ...], **options: Any) -> None:
     """Image photon event lists or count maps, flat or all-sky.
 
     Give a response once for all files, or once for each. GADF runs bring their own, or take --irf.
-    Without any, the result is in counts, no PSF is removed and the background is zero.
+    Without any, the result is in counts, the PSF is learned and the background is zero.
     """
     from csi_imaging.workflows.photons.imaging import IMAGES, image_photons
 

@@ -1,7 +1,7 @@
 """Point-spread functions and beams, as plain data. Angles are in radians."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -43,6 +43,32 @@ class RadialPsf:
         return float(np.interp(share, np.cumsum(flux), angles))
 
 
+def king_core(fwhm: Any, slope: Any) -> Any:
+    """The core radius of the profile (1 + (r / core)²)^-slope."""
+    return fwhm / 2 / np.sqrt(2 ** (1 / slope) - 1)
+
+
+def king(fwhm: float, slope: float) -> RadialPsf:
+    """It ends at 30 FWHM. At a slope of 1.5, 2% of the flux would lie further out."""
+    angles = min(30 * fwhm, np.pi) * np.linspace(0, 1, 1000) ** 2
+    return RadialPsf(angles, (1 + (angles / king_core(fwhm, slope)) ** 2) ** -slope)
+
+
+@dataclass(frozen=True)
+class OffAxisPsf:
+    """At an offset θ from the axis, the profile is 1 + (θ / doubles)² times as wide."""
+
+    profile: GaussianPsf | RadialPsf
+    doubles: float
+    axis: tuple[float, float] | None = None
+    """Its y and x, in pixels. None: the middle."""
+
+    def widened(self, factor: float) -> GaussianPsf | RadialPsf:
+        if isinstance(self.profile, GaussianPsf):
+            return GaussianPsf(factor * self.profile.fwhm)
+        return RadialPsf(factor * self.profile.angles, self.profile.density)
+
+
 @dataclass(frozen=True)
 class PsfTable:
     """A radial profile [energy, angle] at each of some rising energies, in keV."""
@@ -74,4 +100,4 @@ class HarmonicPsf:
     beam: Array
 
 
-Psf: TypeAlias = GaussianPsf | RadialPsf | ImagePsf | HarmonicPsf
+Psf: TypeAlias = GaussianPsf | RadialPsf | ImagePsf | HarmonicPsf | OffAxisPsf

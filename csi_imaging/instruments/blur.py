@@ -3,6 +3,7 @@
 Every operator keeps its argument's precision and may run in several threads at once.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Protocol
 
@@ -95,6 +96,31 @@ class FlatBlur:
         across_rows(work, forward=False)
         modes_to_rows(work[filled], rows)
         return rows[..., : self.shape[-1]]
+
+
+class VaryingBlur:
+    """A PSF that changes over a flat image: each pixel's flux is shared among a few kernels."""
+
+    undershoot = ROUND_OFF
+
+    def __init__(self, blurs: Sequence[FlatBlur], shares: Array, weights: Array) -> None:
+        """`shares` has an image for each blur. `weights` say where the local approximation is to hold."""
+        self.blurs, self._shares = blurs, {"d": shares, "f": shares.astype(np.float32)}
+        self._means = np.sum(shares * weights, axis=(1, 2)) / weights.sum()
+        squares = np.array([np.sum(blur.kernel**2) for blur in blurs])
+        self.sharpness = np.tensordot(squares, shares, 1) / (squares @ self._means)
+        """A point's precision at each pixel, over what `power` makes of it."""
+
+    def apply(self, image: Array) -> Array:
+        pairs = zip(self.blurs, self._shares[image.dtype.char], strict=True)
+        return np.sum([blur.apply(share * image) for blur, share in pairs], axis=0)
+
+    def adjoint(self, image: Array) -> Array:
+        pairs = zip(self.blurs, self._shares[image.dtype.char], strict=True)
+        return np.sum([share * blur.adjoint(image) for blur, share in pairs], axis=0)
+
+    def power(self, space: Space) -> Array:
+        return self._means @ np.array([blur.power(space) for blur in self.blurs])
 
 
 class HarmonicBlur:

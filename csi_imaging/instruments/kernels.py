@@ -6,9 +6,9 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.geometry import HealpixGeometry, MapGrid
-from csi_imaging.data.psf import GaussianPsf, HarmonicPsf, ImagePsf, Psf, RadialPsf
+from csi_imaging.data.psf import GaussianPsf, HarmonicPsf, ImagePsf, OffAxisPsf, Psf, RadialPsf
 from csi_imaging.errors import InputError
-from csi_imaging.instruments.blur import Blur, FlatBlur, HarmonicBlur, NeighbourBlur, NoBlur
+from csi_imaging.instruments.blur import Blur, FlatBlur, HarmonicBlur, NeighbourBlur, NoBlur, VaryingBlur
 
 KEPT = 0.998
 """The share of a profile's flux that its kernel reaches to. The far tail would only cost time."""
@@ -18,14 +18,32 @@ RESOLVED = 1e-3
 """...unless B_ℓ has fallen to this at the grid's limit, so that harmonics do not ring."""
 CENTRED = 0.05
 """Pixels. A PSF image that is this near to centred is not interpolated, which would widen it."""
+KERNEL_STEP, WIDEST = 1.4, 16.0
+"""Of a PSF that grows off axis: the ratio of neighbouring kernels' widths, and the last over the first."""
 
 
-def blur_on(geometry: MapGrid, psf: Psf | None) -> Blur:
+def blur_on(geometry: MapGrid, psf: Psf | None, exposure: Array | None = None) -> Blur:
     if psf is None:
         return NoBlur()
+    if isinstance(psf, OffAxisPsf):
+        return _off_axis_blur(geometry, psf, np.ones(geometry.shape) if exposure is None else exposure)
     if isinstance(geometry, HealpixGeometry):
         return sphere_blur(psf, geometry.nside)
     return FlatBlur(flat_kernel(psf, geometry.spacing, geometry.shape), geometry.shape)
+
+
+def _off_axis_blur(geometry: MapGrid, psf: OffAxisPsf, exposure: Array) -> VaryingBlur:
+    if isinstance(geometry, HealpixGeometry) or len(geometry.shape) != 2:
+        raise InputError("A PSF can grow off axis only on a flat image", "Leave out doubles=")
+    pixels = np.indices(geometry.shape)
+    axis = psf.axis or [np.average(index, weights=exposure) for index in pixels]
+    offsets = (np.moveaxis(pixels, 0, -1) - axis) * geometry.spacing
+    growth = np.log1p(np.sum(offsets**2, axis=-1) / psf.doubles**2).clip(max=np.log(WIDEST))
+    low, high = growth[exposure > 0].min(), growth[exposure > 0].max()
+    nodes = np.linspace(low, high, 1 + int(np.ceil((high - low) / np.log(KERNEL_STEP))))
+    kernels = (flat_kernel(psf.widened(np.exp(node)), geometry.spacing, geometry.shape) for node in nodes)
+    shares = np.array([np.interp(growth, nodes, row) for row in np.eye(len(nodes))])
+    return VaryingBlur([FlatBlur(kernel, geometry.shape) for kernel in kernels], shares, exposure)
 
 
 def flat_kernel(psf: Psf, spacing: tuple[float, ...], shape: tuple[int, ...]) -> Array:
@@ -34,6 +52,7 @@ def flat_kernel(psf: Psf, spacing: tuple[float, ...], shape: tuple[int, ...]) ->
         raise InputError(
             "A beam given as B_ℓ needs a HEALPix map", "For a flat image give a FWHM or a beam image"
         )
+    assert not isinstance(psf, OffAxisPsf)
     if isinstance(psf, ImagePsf):
         if psf.image.ndim != len(shape):
             raise InputError(
@@ -114,7 +133,8 @@ def sphere_blur(psf: Psf, nside: int) -> Blur:
     return NeighbourBlur(distances, _flux_in_disc(angles, flux, distances, pixel / np.sqrt(np.pi)), nside)
 
 
-def _profile(psf: GaussianPsf | RadialPsf | ImagePsf) -> RadialPsf:
+def _profile(psf: GaussianPsf | RadialPsf | ImagePsf | OffAxisPsf) -> RadialPsf:
+    psf = psf.profile if isinstance(psf, OffAxisPsf) else psf
     if isinstance(psf, RadialPsf):
         return psf
     if isinstance(psf, GaussianPsf):
@@ -148,6 +168,7 @@ def _flux_in_disc(angles: Array, flux: Array, distances: Array, radius: float) -
 
 def core_width(blur: Blur) -> float:
     """The standard deviation, in pixels, of the Gaussian with a flat PSF's effective area; else 0."""
+    blur = blur.blurs[0] if isinstance(blur, VaryingBlur) else blur
     if not isinstance(blur, FlatBlur):
         return 0.0
     area = blur.kernel.sum() ** 2 / np.sum(blur.kernel**2)

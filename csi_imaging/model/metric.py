@@ -43,6 +43,9 @@ class Metric(ABC):
     It is 1 for noise that does not depend on the sky, and 0 for pure shot noise.
     """
 
+    sharpness: Array | float = 1.0
+    """A point source's precision over the local approximation's, where the resolution varies."""
+
     @abstractmethod
     def apply(self, change: Array) -> Array:
         """M times a change of the sky. It may run in several threads at once.

@@ -10,7 +10,7 @@ from PIL import Image
 from csi_imaging.products.overview import overview_of
 from csi_imaging.products.pictures.panels import SQUARE, WIDE, Panels, frame_for, png_of
 from csi_imaging.products.pictures.projections import projection_of
-from csi_imaging.products.report import write_report
+from csi_imaging.products.report import source_places, write_report
 from csi_imaging.products.views import Views
 
 
@@ -34,4 +34,6 @@ def write_pictures(views: Views, summary: Mapping[str, Any], folder: Path, besid
     plots += [packed(squares.paint(plot)) for plot in views.plots]
     (folder / "overview.png").write_bytes(overview.result())
     pngs = ([png.result() for _, png in group] for group in (maps.values(), plots))
-    write_report(views, summary, *pngs, path=folder / "report.html")
+    write_report(
+        views, summary, *pngs, spots=panels.spots(source_places(views.lead)), path=folder / "report.html"
+    )

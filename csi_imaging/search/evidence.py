@@ -19,8 +19,10 @@ from csi_imaging.spaces.space import PointShape
 
 KNOT = 0.9  # beams: the size of the resolved knot that a point is told from
 AROUND = 2.0  # beams: the scale of a source's surroundings, which end at twice this
-CONTRAST = 5.0  # over them: an unresolved peak that is higher is a source, even if the field could make it
-SHARPER = 2.0  # the beam's area over that on which a log-normal field makes a peak most cheaply
+CONTRAST = (
+    6.0  # over them: a higher peak is no easier for the field, since real skies are not log-normal there
+)
+SHARPER = 3.0  # the beam's area over that on which a log-normal field makes a peak most cheaply
 PSF_ERROR = 0.05  # of a source's counts, that a stated PSF may put in any one wrong place
 FAINTEST = 2.5  # σ: no sky is crowded enough to make a source of a lower peak, so it is not weighed
 
@@ -61,10 +63,11 @@ class Evidence:
         ahead: float = 1.0,
     ) -> None:
         self.shape, self.population, self.points = shape, sources[0], replace(sources[1], given=0)
-        self._likelihood, self._root_weight = energy.likelihood, curvature.root_weight * ahead**0.5
+        gain = np.sqrt(ahead * curvature.metric.sharpness)
+        self._likelihood, self._root_weight = energy.likelihood, curvature.root_weight * gain
         self.fields = linear = curvature.fields
         self.model, self.space, self.diffuse = linear.model, linear.space, linear.block.diffuse
-        self.sensitivity = linear.sensitivity * ahead**0.5
+        self.sensitivity = linear.sensitivity * gain
         self.residual = -ahead * linear.metric.projected(here.sky_gradient)
         self.beam = float(np.sqrt(linear.point_diagonal[0] / linear.point_diagonal[1]))
         """The standard deviation of the matched filter's image of a point, in pixels."""
@@ -161,7 +164,7 @@ class Evidence:
         slope = self.model.brightness.slope(beneath)
         if self.model.brightness.positive:
             # To hold the flux, the field need rise by ln(1 + x) and not x: as if it were so much brighter.
-            x = SHARPER * (points.flux / (self.area * beneath)).clip(TINY, CONTRAST)
+            x = (SHARPER * points.flux / (self.area * beneath)).clip(TINY, CONTRAST)
             slope = slope * x / np.log1p(x)
         return Places(*self.shape.stencils(points.positions)[:2], 2 * np.log(sensitivity * slope + TINY))
 

@@ -136,7 +136,7 @@ class BlobFinder:
         """
         space, seen = self._space, self._sensitivity > 0
         wide, width = space.extend(self._sky.astype(np.float32), fade=False), self.smoothing / 2**0.5
-        blurs, finer = [space.crop(space.blur(wide, width * 2 ** (n / 2))) for n in range(3)], 0.0
+        blurs, finer = [space.crop(space.blur(wide, width * 2 ** (n / 2))) for n in range(3)], np.zeros(())
         while 2**0.5 * width < max(LARGEST * self._sky.size**0.5, 2 * self.smoothing):
             blurs.append(space.crop(space.blur(wide, width * 2**1.5)))
             here, coarser = blurs[0] - blurs[2], blurs[1] - blurs[3]

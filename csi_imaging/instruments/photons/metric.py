@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csi_imaging.arrays import Array
-from csi_imaging.instruments.blur import Blur, FlatBlur
+from csi_imaging.instruments.blur import Blur, FlatBlur, VaryingBlur
 from csi_imaging.model.likelihood import Metric
 from csi_imaging.spaces.space import Space
 
@@ -163,6 +163,9 @@ class PoissonMetric(Metric):
         information = np.sum([factor.information for factor in factors], axis=0)
         from_background = np.sum([factor.information * factor.background_share for factor in factors], axis=0)
         self.sensitivity = np.sqrt(bridge.bridged(information) if bridge else information)
+        if varying := [(f.information, f.psf) for f in factors if isinstance(f.psf, VaryingBlur)]:
+            gained = np.sum([own * (psf.sharpness - 1) for own, psf in varying], axis=0)
+            self.sharpness = 1 + gained / np.where(information > 0, information, 1)
         self.occam_share = from_background / np.where(information > 0, information, 1)
 
     def apply(self, change: Array) -> Array:

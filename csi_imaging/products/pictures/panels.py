@@ -9,9 +9,12 @@ from itertools import cycle
 from pathlib import Path
 from string import ascii_lowercase
 
+import numpy as np
+from astropy.coordinates import SkyCoord
 from matplotlib.figure import Figure
 from PIL import Image
 
+from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Plot
 from csi_imaging.products.pictures.map_axes import MapAxes
 from csi_imaging.products.pictures.maps import Map
@@ -53,6 +56,14 @@ class Panels:
             figure, map_axes, coordinates = self._for_maps
             map_axes.show(shown)
             return Image.alpha_composite(painted(figure), coordinates).convert("RGB")
+
+    def spots(self, places: SkyCoord | None) -> Array:
+        """Where they lie on a map's panel, as shares of its width and height from the top left."""
+        if places is None or (projection := self._projection) is None:
+            return np.zeros((0, 2))
+        left, bottom, width, height = projection.box_in(self._frame).within(self._for_maps[0])
+        (x, y), (x0, x1, y0, y1) = projection.locate(places), projection.extent
+        return np.c_[left + width * (x - x0) / (x1 - x0), 1 - bottom - height * (y - y0) / (y1 - y0)]
 
     def _figure(self) -> Figure:
         frame = self._frame

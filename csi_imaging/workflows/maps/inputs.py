@@ -20,6 +20,7 @@ from csi_imaging.errors import InputError
 from csi_imaging.instruments.regrid import resampled
 from csi_imaging.io.psf import harmonic_psf, image_psf, read_psf
 from csi_imaging.io.sky_maps import blanked, read_map
+from csi_imaging.io.text.psf_formula import is_formula, parse_psf
 from csi_imaging.quantities import NUMBER, parse_angle, parse_quantity
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -156,6 +157,8 @@ def load_psf(
     """Before the grid is chosen, a width in pixels counts as none."""
     if given is None:
         return None
+    if is_formula(given):
+        return parse_psf(given, flag, grid, lambda text: pixels_or_angle(text, flag, grid))
     if is_value(given):
         width = pixels_or_angle(given, flag, grid)
         return GaussianPsf(width) if width else None

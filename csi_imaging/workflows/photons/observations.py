@@ -172,7 +172,7 @@ def _announce_defaults(plans: Sequence[Plan], unit: SkyUnit) -> None:
             "No exposure was given: the result is in counts, and the exposure is flat over the area that "
             "they cover"
         )
-    if any(plan.responses.psf is None and not (plan.run and plan.run.psf) for plan in plans):
+    if any(plan.responses.psf is None and plan.run and not plan.run.psf for plan in plans):
         note("No PSF was given, so none is removed")
     if any(plan.responses.background is None and not (plan.run and plan.run.background) for plan in plans):
         note("No background was given, so it is zero and every photon counts as sky")

@@ -33,6 +33,7 @@ from csi_imaging.journal import held_back, note, warn
 from csi_imaging.parallel.workers import ONE_THREAD
 from csi_imaging.quantities import parse_coordinates
 from csi_imaging.workflows.maps.inputs import check_frames, load_psf
+from csi_imaging.workflows.photons.field_psf import is_auto
 from csi_imaging.workflows.photons.responses import FRAME_FLAG, Responses, averaged_psf
 from csi_imaging.workflows.photons.safe_mask import mask_within, masks_each_plane, unmasked_energies
 from csi_imaging.workflows.photons.sources import EVERYTHING, Source, cut_in_energy, time_window
@@ -166,7 +167,7 @@ class Plan:
             return half_radius(
                 RunModel(self.run, EnergyBand(*self.cut, self.choices.index), self.cut).psf(0.0)
             )
-        given = self.responses.psf
+        given = None if is_auto(self.responses.psf) else self.responses.psf
         with held_back():
             return half_radius(
                 averaged_psf(load_psf(given, "--psf", None), given, self.energies, self.choices.index)

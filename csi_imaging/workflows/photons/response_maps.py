@@ -12,15 +12,16 @@ from csi_imaging.data.geometry import BareGrid, FlatGeometry, MapGrid, direction
 from csi_imaging.data.photons.energy import EnergyBand, EnergyDispersion, PhotonSpectrum
 from csi_imaging.data.photons.events import EventList
 from csi_imaging.data.photons.missions import is_x_ray_telescope
-from csi_imaging.data.psf import Psf, PsfTable
+from csi_imaging.data.psf import OffAxisPsf, Psf, PsfTable
 from csi_imaging.data.sky_map import SkyMap
 from csi_imaging.errors import InputError
-from csi_imaging.instruments.blur import Blur
+from csi_imaging.instruments.blur import Blur, NoBlur
 from csi_imaging.instruments.kernels import blur_on
 from csi_imaging.instruments.photons.gadf import RunModel
 from csi_imaging.instruments.photons.likelihood import LOOSELY_HELD, CountsObservation
 from csi_imaging.journal import warn
 from csi_imaging.workflows.maps.inputs import load_psf
+from csi_imaging.workflows.photons.field_psf import is_auto, psf_of_field
 from csi_imaging.workflows.photons.plan import Plan
 from csi_imaging.workflows.photons.responses import Projector, averaged_psf
 
@@ -75,12 +76,13 @@ class ResponseMaps:
         exposure, background, plan = self.exposure[0], np.nan_to_num(self.background), self.plan
         is_free = plan.choices.fit_background and plan.responses.background is not None and background.any()
         efficiency: Array | float = 1.0
+        blur = self._blur(counts, exposure * mask)
         # An X-ray exposure map is sharp where the detector is, behind the mirror. Its vignetting is
         # smooth over a PSF, and so may act on either side.
-        if self.is_x_ray and plan.responses.psf is not None and isinstance(plan.responses.exposure, SkyMap):
+        if self.is_x_ray and not isinstance(blur, NoBlur) and isinstance(plan.responses.exposure, SkyMap):
             efficiency, exposure = exposure / exposure.max(), np.full(exposure.shape, exposure.max())
         held = LOOSELY_HELD if is_free else np.inf
-        return CountsObservation(counts, exposure, background, self._blur(), mask, held, efficiency)
+        return CountsObservation(counts, exposure, background, blur, mask, held, efficiency)
 
     @property
     def is_x_ray(self) -> bool:
@@ -172,20 +174,29 @@ class ResponseMaps:
     @property
     def _given_psf(self) -> tuple[Any, Psf | PsfTable | None]:
         given, pixels = self.plan.responses.psf, self.pixels
+        given = None if is_auto(given) else given
         key = id(given) if isinstance(given, np.ndarray) else str(given)
         if key not in pixels.psfs:
             pixels.psfs[key] = load_psf(given, "--psf", pixels.grid, pixels.middle)
         return key, pixels.psfs[key]
 
-    def _blur(self) -> Blur:
+    def _blur(self, counts: Array, exposure: Array) -> Blur:
         plan, grid, blurs = self.plan, self.pixels.grid, self.pixels.blurs
         if plan.responses.psf is None and self.model:
             return blur_on(grid, self.model.psf(self._offset))
+        if plan.responses.psf is None or is_auto(plan.responses.psf):
+            if id(plan) not in blurs:  # All energies together come first, and the bands keep their PSF.
+                learned = psf_of_field(
+                    plan.source.name, grid, counts, exposure, plan.responses.psf is not None
+                )
+                blurs[id(plan)] = blur_on(grid, learned, exposure)
+            return blurs[id(plan)]
         name, psf = self._given_psf
-        key = name, (self.within or plan.cut) if isinstance(psf, PsfTable) else None
+        own = (self.within or plan.cut) if isinstance(psf, PsfTable) else None
+        key = name, id(plan) if isinstance(psf, OffAxisPsf) else own
         if key not in blurs:
             energies = self.within or plan.energies
-            blurs[key] = blur_on(grid, averaged_psf(psf, name, energies, plan.choices.index))
+            blurs[key] = blur_on(grid, averaged_psf(psf, name, energies, plan.choices.index), exposure)
         return blurs[key]
 
 
