@@ -18,6 +18,10 @@ class LocalMetric:
         self.sensitivity = np.broadcast_to(sensitivity, space.shape)
         self.responses = np.broadcast_to(response, (1, 1, len(space.wavenumber)))
 
+    @property
+    def has_shot_noise(self) -> bool:
+        return bool(np.min(self.occam_share) < 1)
+
     def projected(self, gradient: Array) -> Array:
         """A gradient by the sky that the likelihood takes, as one by the brightness."""
         return gradient

@@ -28,7 +28,9 @@ def searched(
     if search is None or not search.detect:
         return None
     sources = sources_of(curvature.model, with_unknowns(state, here.blocks))
-    return decided(Evidence(energy, curvature, here, search.shape, sources, ahead), state.rejected)
+    edit = decided(Evidence(energy, curvature, here, search.shape, sources, ahead), state.rejected)
+    # A verdict on a part of the data is not final.
+    return replace(edit, rejected=state.rejected) if edit and state.annealing else edit
 
 
 def significance(energy: FreeEnergy, curvature: Curvature, here: Location, state: State) -> Array:

@@ -23,7 +23,7 @@ CONTRAST = (
     6.0  # over them: a higher peak is no easier for the field, since real skies are not log-normal there
 )
 SHARPER = 3.0  # the beam's area over that on which a log-normal field makes a peak most cheaply
-PSF_ERROR = 0.05  # of a source's counts, that a stated PSF may put in any one wrong place
+PSF_ERROR = 0.1  # of a source's counts, that a stated PSF may put in any one wrong place
 FAINTEST = 2.5  # σ: no sky is crowded enough to make a source of a lower peak, so it is not weighed
 
 
@@ -73,7 +73,7 @@ class Evidence:
         """The standard deviation of the matched filter's image of a point, in pixels."""
         self.area = (np.pi * self.beam**2) ** (self.space.dimensions / 2)
         """A point's flux over its peak, at the instrument's resolution."""
-        self.has_shot_noise = bool(np.min(linear.metric.occam_share) < 1)
+        self.has_shot_noise = linear.metric.has_shot_noise
         self._filter = MatchedFilter(linear, KNOT * self.beam)
         # The filters are for uniform skies, so they cannot be given structure that is finer than the beam.
         self._beneath = np.maximum(self._filter.blurred(self.diffuse), self.diffuse.min())
@@ -83,7 +83,7 @@ class Evidence:
         points, homes = self.points, home_pixels(self.shape, self.points.positions)
         sensitivity = self.sensitivity.flat[homes]
         if self.has_shot_noise:
-            sensitivity = _effective(self._without_own_noise(homes), sensitivity)
+            sensitivity = effective_sensitivity(self._without_own_noise(homes), sensitivity)
         places = self._places(points, sensitivity, self._beneath.flat[homes])
         signals = self._refitted(places, homes)
         signals += points.flux * sensitivity**2 * self._filter.precisions(places.level)[:2]
@@ -92,7 +92,7 @@ class Evidence:
     def of_residual_peaks(self) -> Verdicts:
         amplitude = self.sensitivity * self.model.brightness.slope(self._beneath)
         noise = self.sensitivity * np.sqrt(self._filter.point_precision(2 * np.log(amplitude + TINY))) + TINY
-        score = np.where(self.sensitivity > 0, self.residual / noise, 0)
+        score = np.where(self._observed(), self.residual / noise, 0)
         # Where the fit has not settled, or the model does not hold, the score scatters by more than 1.
         # Its negative part shows that, and no source.
         scatter = (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0).astype(np.float32))).clip(1)
@@ -101,7 +101,7 @@ class Evidence:
         sensitivity = without = self.sensitivity.flat[peaks]
         if self.has_shot_noise:
             noisier = self._sensitivity(self.points + self.population.members(found))
-            sensitivity = _effective(without, noisier.flat[peaks])
+            sensitivity = effective_sensitivity(without, noisier.flat[peaks])
         places = self._places(found, sensitivity, self._beneath.flat[peaks])
         signals = self._refitted(places, peaks) * (sensitivity / without) ** 2
         return self._weighed(positions, signals, places, sensitivity, scatter.flat[peaks] ** -2.0)
@@ -118,7 +118,9 @@ class Evidence:
         peaks, positions = self._peaks(flux, (flux * np.sqrt(precision) > FAINTEST) & (held > missing))
         sensitivity = self.sensitivity.flat[peaks]
         if self.has_shot_noise:
-            sensitivity = _effective(self._sensitivity(self.points, around).flat[peaks], sensitivity)
+            sensitivity = effective_sensitivity(
+                self._sensitivity(self.points, around).flat[peaks], sensitivity
+            )
         places = self._places(Points(positions, flux.flat[peaks]), sensitivity, around.flat[peaks])
         precisions = sensitivity**2 * self._filter.precisions(places.level)
         signals = self._filter.filtered(self.residual, places)
@@ -194,6 +196,14 @@ class Evidence:
         sky = PointBlock(self.model, self.shape, self.population, points).added_to(sky)
         return self._root_weight * block.local_metric(self._likelihood.metric(sky)).sensitivity
 
+    def _observed(self) -> Array:
+        """Outside a detector the residual comes by the PSF's wings, which the sensitivity leaves out."""
+        if not self.has_shot_noise:
+            return self.sensitivity > 0
+        even = self._sensitivity(self.points[np.arange(0)], np.full(self.space.shape, self.model.level))
+        even = (even / even.max()).astype(np.float32)
+        return even > np.maximum(self._smooth(even) / 2, np.finfo(np.float32).eps ** 0.5)
+
     def _without_own_noise(self, homes: Array) -> Array:
         """The sensitivity at each source, with the shot noise only of those in higher e-folds of flux."""
         flux, sensitivity = self.points.flux, np.zeros(len(homes))
@@ -208,7 +218,7 @@ class Evidence:
         return space.crop(space.blur(space.extend(image, fade=False), 2 * AROUND * self.beam))
 
 
-def _effective(without: Array, with_source: Array) -> Array:
+def effective_sensitivity(without: Array, with_source: Array) -> Array:
     """The sensitivity at which a Gaussian likelihood ratio is Poisson's, from those at the source's peak.
 
     x is its counts over the background's. A Gaussian PSF's matched filter sees 2/3 of their peak.

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.model.field_block import LinearFields
 from csi_imaging.search.detection import LISTED
+from csi_imaging.search.evidence import effective_sensitivity
 from csi_imaging.spaces.space import PointShape
 
 LARGEST = 1 / 10  # of the image's side: the standard deviation of the widest blob
 REACH = 4.0  # of a blob's window, in its standard deviations
+STARK = 10.0  # times its surroundings: the height from which what lies around a blob is its own
 _STEPS, _FITTED_PIXELS = 12, 1500
 
 
@@ -64,14 +67,26 @@ class Blob:
         return self.columns()[:, 0]
 
 
+class Aperture(NamedTuple):
+    """A flux, as a weighted sum of the smoothed sky's pixels."""
+
+    pixels: Array
+    weights: Array
+    flux: float
+
+    def read(self, image: Array) -> float:
+        return float(self.weights @ image.flat[self.pixels])
+
+
 class BlobFinder:
     def __init__(self, fields: LinearFields, shape: PointShape, sky: Array, factor: Array) -> None:
         """`sky` is the solver's diffuse brightness times `factor`."""
         self._space, self._shape, self._sensitivity = fields.space, shape, fields.sensitivity / factor
+        self.has_shot_noise = fields.metric.has_shot_noise
         self.beam = float(np.sqrt(np.divide(*fields.point_diagonal[:2])))
         self.smoothing = max(self.beam / 2**0.5, 1.0)
         """The field's finer structure is not measured."""
-        self._sky = self.smoothed(sky)
+        self._sky, self._widest = self.smoothed(sky), max(LARGEST * sky.size**0.5, 2 * self.smoothing)
         square, space = fields.model.squared_frequency, self._space
         rings = np.rint(np.sqrt(square / (2 * np.pi) ** 2 * space.domain_size)).astype(np.intp)
         self._squares = (2 * np.pi * np.arange(rings.max() + 1)) ** 2 / space.domain_size
@@ -81,8 +96,8 @@ class BlobFinder:
         """It is its own adjoint."""
         return self._space.crop(self._space.blur(self._space.embed(image), self.smoothing))
 
-    def blobs(self, marks: Array) -> list[Blob]:
-        """The significant ones, and all that lie on a pixel which is true in `marks`."""
+    def blobs(self, marks: Array) -> tuple[list[Blob], list[Aperture]]:
+        """The significant ones, and all that lie on a pixel which is true in `marks`; and their fluxes."""
         rest, found = self._sky.copy(), list[Blob]()
         for window in self._windows():
             least = 0 if marks.flat[window.pixels[window.taper.argmax()]] else LISTED
@@ -105,12 +120,40 @@ class BlobFinder:
             self._add(rest, [blob], 1)
             found[i] = self._fitted(blob, rest) or blob
             self._add(rest, [found[i]], -1)
-        return found
+        apertures = []
+        for blob in found:
+            self._add(rest, [blob], 1)
+            apertures.append(self._with_wings(blob, rest))
+            self._add(rest, [blob], -1)
+        return found, apertures
 
     @staticmethod
     def _add(image: Array, blobs: list[Blob], sign: int) -> None:
         for blob in blobs:
             image.flat[blob.window.pixels] += sign * blob.flux * blob.profile
+
+    def _with_wings(self, blob: Blob, image: Array) -> Aperture:
+        """A Gaussian misses the wings of a cluster or a PSF. Circles take them in, as far as they show."""
+        best, centre = Aperture(blob.window.pixels, blob.filters()[0], blob.flux), self.position(blob)
+        if self.significance(blob) < 2 * LISTED or blob.flux / blob.area < STARK * blob.level:
+            return best
+        radius, gain = REACH * np.linalg.eigvalsh(blob.covariance)[-1] ** 0.5, 0.0
+        while radius < REACH * self._widest:
+            pixels, offsets = self._shape.within(centre, 1.5 * radius)
+            used = self._sensitivity.flat[pixels] > 0
+            pixels, inside = pixels[used], np.linalg.norm(offsets[used], axis=1) < radius
+            if (~inside).sum() < inside.sum() / 2:
+                break
+            weights = np.where(inside, 1, -inside.sum() / (~inside).sum())
+            if (flux := float(weights @ image.flat[pixels])) < best.flux + gain:
+                break
+            best, radius = Aperture(pixels, weights, flux), 2 * radius
+            wings = Blob(blob.window, 1.0, blob.offset, (radius / 2) ** 2 * np.eye(2))
+            gain = max(LISTED / self.significance(wings), flux / STARK)
+        return best
+
+    def position(self, blob: Blob) -> Array:
+        return self._shape.moved(blob.window.centre[None], blob.offset[None])[0]
 
     def _parts(self, window: Window, blobs: list[Blob]) -> list[Blob]:
         """The resolved ones within this peak that are not far smaller."""
@@ -126,8 +169,12 @@ class BlobFinder:
         template = np.exp(-self._squares * variance / 2)
         matched = template * -np.expm1(-self._squares * around / 2)
         precision = (self._response @ (template * matched)) ** 2 / (self._response @ matched**2 + 1e-300)
-        precision *= np.average(self._sensitivity.flat[blob.window.pixels] ** 2, weights=weights)
-        return float(blob.flux * np.sqrt(precision))
+        squares = self._sensitivity.flat[blob.window.pixels] ** 2
+        sensitivity = np.sqrt(np.average(squares, weights=weights))
+        if self.has_shot_noise:  # Without it there would be less noise, as there is around it.
+            peak = sensitivity / np.sqrt(max(3 / 2 - sensitivity**2 / np.median(squares) / 2, 1))
+            sensitivity = effective_sensitivity(np.maximum(np.median(squares) ** 0.5, sensitivity), peak)
+        return float(blob.flux * sensitivity * np.sqrt(precision))
 
     def _windows(self) -> Iterator[Window]:
         """Small ones first, and then high ones. Each peak is as high again as its surroundings.
@@ -137,7 +184,7 @@ class BlobFinder:
         space, seen = self._space, self._sensitivity > 0
         wide, width = space.extend(self._sky.astype(np.float32), fade=False), self.smoothing / 2**0.5
         blurs, finer = [space.crop(space.blur(wide, width * 2 ** (n / 2))) for n in range(3)], np.zeros(())
-        while 2**0.5 * width < max(LARGEST * self._sky.size**0.5, 2 * self.smoothing):
+        while 2**0.5 * width < self._widest:
             blurs.append(space.crop(space.blur(wide, width * 2**1.5)))
             here, coarser = blurs[0] - blurs[2], blurs[1] - blurs[3]
             peaks = space.peaks(here, seen & (here > finer) & (here >= coarser) & (5 * here > abs(blurs[0])))

@@ -11,7 +11,7 @@ from csi_imaging.model.catalogue import CompactSources, PointSources
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.point_block import POINTS
 from csi_imaging.search.evidence import AROUND
-from csi_imaging.solver.blobs import Blob, BlobFinder
+from csi_imaging.solver.blobs import Aperture, Blob, BlobFinder
 from csi_imaging.solver.flux_errors import diagonal, spread_groups
 from csi_imaging.solver.point_sources import listed
 from csi_imaging.solver.reported import ReportedSky
@@ -31,18 +31,18 @@ def compact_sources(
     marks = np.zeros(fields.space.shape, bool)
     for position in points.positions:
         marks.flat[shape.within(position, finder.beam)[0]] = True
-    if not (blobs := finder.blobs(marks)):
+    blobs, apertures = finder.blobs(marks)
+    if not blobs:
         return listed(plain)
-    filters = [blob.filters()[:7] for blob in blobs]
-    held = _measured(diffuse, finder, shape, blobs, filters)
-    halos, cores = _halos(shape, held, plain, finder.beam)
+    held = _measured(diffuse, finder, blobs, apertures)
+    halos, cores = _halos(shape, held, plain, finder)
     held = _with_cores(held, halos, plain[cores])
 
     def covariance(amounts: Array) -> Array:
         """Of the fluxes, times these amounts."""
         space, layout, image = fields.space, slow.curvature.layout, np.zeros(fields.space.shape)
-        for blob, rows, amount in zip(blobs, filters, amounts, strict=True):
-            image.flat[blob.window.pixels] += amount * rows[0]
+        for aperture, amount in zip(apertures, amounts, strict=True):
+            image.flat[aperture.pixels] += amount * aperture.weights
         image, source = sky.slope * finder.smoothed(image), layout.vector()
         layout.split(source)[FIELDS][:] = [space.analyse(space.embed(image * lever)) for lever in sky.levers]
         gradients = (points.flux[:, None] * sky.point_gradients)[cores]
@@ -53,9 +53,7 @@ def compact_sources(
             lever * sky.model.pixels(row) for lever, row in zip(sky.levers, solved[FIELDS], strict=True)
         )
         image = finder.smoothed(sky.slope * change)
-        fluxes = np.array(
-            [rows[0] @ image.flat[b.window.pixels] for b, rows in zip(blobs, filters, strict=True)]
-        )
+        fluxes = np.array([aperture.read(image) for aperture in apertures])
         if len(cores):
             fluxes[halos] += np.sum(gradients * solved[POINTS][cores], axis=1)
         return fluxes
@@ -67,31 +65,33 @@ def compact_sources(
         held = replace(held, flux_std=np.maximum(np.sqrt(variances), held.flux / held.significance))
     major, error = held.axes()[0][:, 0], held.axes()[1][:, 0]
     held = replace(held, extended=major - error > finder.smoothing)
-    return listed(plain[np.setdiff1d(np.arange(len(points.flux)), cores)] + held)
+    measured = np.union1d(np.flatnonzero(held.flux > 2 * held.flux_std), halos)
+    return listed(plain[np.setdiff1d(np.arange(len(points.flux)), cores)] + held[measured])
 
 
 def _measured(
-    diffuse: Posterior, finder: BlobFinder, shape: PointShape, blobs: list[Blob], filters: list[Array]
+    diffuse: Posterior, finder: BlobFinder, blobs: list[Blob], apertures: list[Aperture]
 ) -> CompactSources:
     """The same filters on each sample give the errors."""
     flux, pixels = np.array([blob.flux for blob in blobs]), [blob.window.pixels for blob in blobs]
-    changes = np.array(
-        [
-            [rows @ image.flat[where] for rows, where in zip(filters, pixels, strict=True)]
-            for image in (finder.smoothed(each.astype(float)) for each in diffuse.deviations)
-        ]
+    filters, changes = (
+        [blob.filters()[1:7] for blob in blobs],
+        np.empty((len(diffuse.deviations), len(blobs), 7)),
     )
+    for change, deviation in zip(changes, diffuse.deviations, strict=True):
+        image = finder.smoothed(deviation.astype(float))
+        change[:, 0] = [aperture.read(image) for aperture in apertures]
+        change[:, 1:] = [rows @ image.flat[where] for rows, where in zip(filters, pixels, strict=True)]
     weights = [blob.profile * diffuse.mean.flat[blob.window.pixels].clip(1e-300) for blob in blobs]
 
     def means(image: Array) -> Array:
         return np.array([w @ image.flat[where] / w.sum() for w, where in zip(weights, pixels, strict=True)])
 
-    centres, offsets = np.array([b.window.centre for b in blobs]), np.array([b.offset for b in blobs])
     spread = np.sqrt(np.mean(changes**2, axis=0))
     return CompactSources(
-        positions=shape.moved(centres, offsets),
+        positions=np.array([finder.position(blob) for blob in blobs]),
         position_std=spread[:, 1:3] / flux[:, None],
-        flux=flux,
+        flux=np.array([aperture.flux for aperture in apertures]),
         flux_std=spread[:, 0],
         flux_deviations=changes[..., 0],
         values={name: means(field.mean) for name, field in diffuse.fields.items()},
@@ -108,12 +108,17 @@ def _measured(
 
 
 def _halos(
-    shape: PointShape, blobs: CompactSources, points: PointSources, beam: float
+    shape: PointShape, blobs: CompactSources, points: PointSources, finder: BlobFinder
 ) -> tuple[Array, Array]:
-    """Small blobs, and the point source that each is centred on: one source, a little wider than the PSF."""
-    halos, cores, distance = near_pairs(shape, blobs.positions, points.positions, beam)
+    """Small blobs, and the point source that each lies on: one source, a little wider than the PSF.
+
+    The PSF of photon counts is only roughly known, so a wider blob may be its error.
+    """
+    widest = finder.smoothing * (2 * AROUND if finder.has_shot_noise else 1)
+    halos, cores, distance = near_pairs(shape, blobs.positions, points.positions, 2 * widest)
+    sizes = np.sqrt(np.mean(blobs.axes()[0][halos] ** 2, axis=1))
     order = np.lexsort((distance, -points.flux[cores]))
-    order = order[blobs.axes()[0][halos[order], 0] < AROUND * beam]
+    order = order[((sizes < widest) & (distance < np.hypot(sizes, finder.beam)))[order]]
     for side in (halos, cores):
         order = order[np.sort(np.unique(side[order], return_index=True)[1])]
     return halos[order], cores[order]
