@@ -161,7 +161,7 @@ def test_pictures_are_left_out_on_request_and_made_up_for(tmp_path):
     recipe.write_text(f"format_version = 1\n{target}")
 
     def pictures():
-        found = {path.name for path in tmp_path.glob("a-*") if path.suffix not in (".fits", ".json")}
+        found = {path.name for path in tmp_path.glob("a-*") if path.suffix not in (".fits", ".json", ".reg")}
         listed = json.loads((tmp_path / "a-summary.json").read_text())["files"]
         assert {f"a-{part}" for part in listed} == {path.name for path in tmp_path.glob("a-*")}
         return found
