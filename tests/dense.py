@@ -6,6 +6,7 @@ from csi_imaging import Likelihood, Metric, Misfit, Settings
 from csi_imaging.free.free_energy import FreeEnergy
 from csi_imaging.model.field_block import FieldBlock, FieldPrior
 from csi_imaging.model.model import Model
+from csi_imaging.model.occam import OccamTerm
 from csi_imaging.model.point_block import PointBlock, Population
 
 
@@ -73,7 +74,7 @@ def curvature_at(model, likelihood, sky, power=None, points=None, weight_scale=1
     space = model.space
     power = model.power(0, model.spectra[0].initial()) if power is None else power
     field = space.analyse(space.extend(np.log(sky / model.level), fade=False))[None]
-    blocks = [FieldBlock(model, FieldPrior(power[None], field, 0 * sky), field)]
+    blocks = [FieldBlock(model, FieldPrior(power[None], field, OccamTerm(0 * sky)), field)]
     if points is not None:
         blocks.append(PointBlock(model, model.search.shape, Population.guessed(()), points))
     energy = FreeEnergy(likelihood, weight_scale)

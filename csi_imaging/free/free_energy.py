@@ -60,7 +60,7 @@ class Location:
 
 
 class FreeEnergy:
-    """G(ψ) = β H(d | s) + ½ (ψ − D̂/2)† Φ⁻¹ (ψ − D̂/2) + occam† s, with t, D and C held fixed."""
+    """G(ψ) = β H(d | s) + ½ (ψ − D̂/2)† Φ⁻¹ (ψ − D̂/2) + Occam(s), with t, D and C held fixed."""
 
     def __init__(self, likelihood: Likelihood, weight_scale: float) -> None:
         self.likelihood, self.weight_scale = likelihood, weight_scale
@@ -86,7 +86,9 @@ class FreeEnergy:
         return Curvature(here.blocks.values(), against)
 
     def newton_curvature(self, here: Location) -> Curvature:
-        return self.curvature(here, lambda own: OWN_CURVATURE * own.clip(0))
+        fields = here.fields
+        stiffening = np.maximum(fields.prior.occam.power - 1, 0) * fields.occam * fields.diffuse
+        return self.curvature(here, lambda own: OWN_CURVATURE * own.clip(0) + stiffening)
 
     def final_curvature(self, here: Location) -> Curvature:
         """The one that the errors come from, with the paper's ĵ if that is asked for.

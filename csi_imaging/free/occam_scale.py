@@ -31,10 +31,10 @@ class OccamScale:
         """`scale` is the factor under which this sky was fitted."""
         curvature, block = total.curvature, total.curvature.fields.block
         flux, variance = block.diffuse.sum(), float(total.gradient @ total.response)
-        if not (block.prior.occam.any() and variance > 0):
+        if not (block.occam.any() and variance > 0):
             return cls(scale, 0.0)
         doubt = np.hypot(LEAST_DOUBT, _unevenness(total))
-        force = np.vdot(block.prior.occam, block.diffuse) / scale / flux  # of the Occam term, on the total
+        force = np.vdot(block.occam, block.diffuse) / scale / flux  # of the Occam term, on the total
         spread = flux * np.tanh(doubt * force * variance / flux)  # No more than all of it can be false.
         if short_spacings is None:
             return cls(1.0, float(spread))

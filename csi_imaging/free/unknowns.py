@@ -11,6 +11,7 @@ from csi_imaging.linalg.layout import stacked
 from csi_imaging.model.block import Block
 from csi_imaging.model.field_block import FIELDS, FieldBlock, FieldPrior
 from csi_imaging.model.model import Model
+from csi_imaging.model.occam import OccamTerm
 from csi_imaging.model.point_block import POINTS, PointBlock, Population
 from csi_imaging.model.points import Points
 
@@ -30,7 +31,10 @@ def blocks_of(model: Model, state: State) -> list[Block]:
         if len(each.cross_shift):
             centre += each.cross_shift
     powers = stacked(model.power(index, each.log_power) for index, each in enumerate(state.fields))
-    blocks: list[Block] = [FieldBlock(model, FieldPrior(powers, centres, state.occam), fields)]
+    occam = OccamTerm(state.occam)
+    if state.occam_power.size:
+        occam = OccamTerm(state.occam, model.diffuse(fields[0]), state.occam_power)
+    blocks: list[Block] = [FieldBlock(model, FieldPrior(powers, centres, occam), fields)]
     if model.search is not None and len(state.point_flux):
         blocks.append(PointBlock(model, model.search.shape, *sources_of(model, state)))
     return blocks
@@ -38,6 +42,7 @@ def blocks_of(model: Model, state: State) -> list[Block]:
 
 def with_unknowns(state: State, blocks: Mapping[str, Any]) -> State:
     """The inverse of `blocks_of`."""
+    state = replace(state, occam=blocks[FIELDS].occam)
     for index, row in enumerate(blocks[FIELDS].coefficients):
         state = state.with_field(index, field=row)
     return with_points(state, blocks[POINTS].points) if POINTS in blocks else state

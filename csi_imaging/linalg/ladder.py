@@ -97,6 +97,12 @@ class LocalPosterior:
         return self._modes * self._gains / self.power
 
     @property
+    def mode_growth(self) -> Array:
+        """d ln `mode_density` / d ln amplitude."""
+        modes = np.broadcast_to(self.space.multiplicity, self._column.shape)
+        return (self._image(2 * self._gain / (1 + self._gain) ** 2, modes) / self.mode_density).clip(1e-3, 2)
+
+    @property
     def measured(self) -> Array:
         """γ, for each band."""
         return self.ring_moments()[0] @ self.bands.hats

@@ -19,6 +19,7 @@ from csi_imaging.model.brightness import bent
 from csi_imaging.model.local_metric import LocalMetric, LocalPlanesMetric
 from csi_imaging.model.metric import Metric
 from csi_imaging.model.model import Model
+from csi_imaging.model.occam import OccamTerm
 from csi_imaging.model.sky import factor_columns
 
 FIELDS = "fields"
@@ -26,11 +27,11 @@ FIELDS = "fields"
 
 @dataclass(frozen=True)
 class FieldPrior:
-    """½ (ψ − centre)† Φ⁻¹ (ψ − centre) for each field, and occam† s for the brightness s."""
+    """½ (ψ − centre)† Φ⁻¹ (ψ − centre) for each field, and the Occam term for the brightness."""
 
     powers: Array
     centres: Array
-    occam: Array
+    occam: OccamTerm
 
 
 class FieldBlock(Block):
@@ -46,7 +47,9 @@ class FieldBlock(Block):
         mean = coefficients - prior.centres
         self.pull = mean / prior.powers
         """Φ⁻¹m."""
-        self.prior_energy = float(np.vdot(prior.occam, self.diffuse) + np.vdot(mean, self.pull) / 2)
+        occam_energy, self.occam = prior.occam.at(self.diffuse)
+        """The Occam term's derivative by the brightness."""
+        self.prior_energy = occam_energy + float(np.vdot(mean, self.pull)) / 2
 
     def added_to(self, sky: Array | None) -> Array:
         planes = self.diffuse if self.columns is None else self.diffuse * self.columns[0]
@@ -98,7 +101,7 @@ class LinearFields(LinearBlock):
         gradient, share = against.sky_gradient, against.own_curvature
         if gradient is None or share is None or not self.model.brightness.positive:
             return None
-        force = self.block.diffuse * (self.metric.projected(gradient) + self.block.prior.occam)
+        force = self.block.diffuse * (self.metric.projected(gradient) + self.block.occam)
         return share(force).astype(np.float32)
 
     def _precondition_with(self, against: Linearisation) -> None:
@@ -155,7 +158,7 @@ class LinearFields(LinearBlock):
         return change, lambda seen: self._pull_back(seen, None if own is None else own * pixels[0])
 
     def gradient(self, planes: Array) -> Array:
-        return self._pull_back(planes, self.slope * self.block.prior.occam) + self.block.pull
+        return self._pull_back(planes, self.slope * self.block.occam) + self.block.pull
 
     def _pull_back(self, planes: Array, on_first_field: Array | None) -> Array:
         images = times(self._columns[planes.dtype.char], planes.reshape(-1, *self.space.shape))

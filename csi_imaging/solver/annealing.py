@@ -17,6 +17,7 @@ INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit
 COARSE = 0.1  # the residual image fixes β no better, and following it more closely would never end
 SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
 LATE = 25  # iterations at the full weight after which β only falls, so that it cannot swing for ever
+PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
 
 
 def learns_noise(model: Model, likelihood: Likelihood) -> bool:
@@ -40,7 +41,7 @@ def weight_goal(
         return by_chi2
     gradient = curvature.fields.metric.projected(here.sky_gradient)
     by_image = scale_from_image(model.space, scale, by_chi2, gradient, probing.mock_gradients)
-    return min(target_weight_scale(state, by_image), by_chi2)
+    return min(target_weight_scale(state, misfit, by_image), by_chi2)
 
 
 def scale_from_chi2(scale: float, misfit: Misfit, measured_modes: float) -> float:
@@ -67,10 +68,16 @@ def scale_from_image(space: Space, scale: float, ceiling: float, gradient: Array
     return scale if goal < (1 - 2 * COARSE) * ceiling and abs(goal / scale - 1) < COARSE else goal
 
 
-def target_weight_scale(state: State, by_image: float) -> float:
-    """The β to head for. The first two residuals are no guide: the Occam term has only just set in."""
-    if len(state.history) < 2:
+def target_weight_scale(state: State, misfit: Misfit, by_image: float) -> float:
+    """The β to head for. A poor fit looks like noise, and would hold β down for good.
+
+    So the annealing goes on while it pays. The second iteration's χ² is no guide to that: the Occam term
+    has just set in.
+    """
+    history = state.history
+    chi2 = misfit.chi2 / misfit.count
+    if len(history) < 2 or (history[-1].annealing and chi2 < PAYING * history[-1].reduced_chi2):
         return max(by_image, GROWTH**2 * state.weight_scale)  # past the next leap, so that it still anneals
     aim = max(by_image, SLIDE * state.best_goal)
-    late = sum(not progress.annealing for progress in state.history) > LATE
+    late = sum(not progress.annealing for progress in history) > LATE
     return min(aim, state.weight_scale) if late else aim

@@ -28,9 +28,6 @@ Watch = Callable[[Likelihood, Fit, Sequence[Progress]], None]
 """Sees each iteration's fit. It may raise an exception, if the residuals ask for another model."""
 
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
-# So few measured modes hardly hold a log-normal sky. Fitted to the end under a lagging Occam term, it
-# leaps between a filled and an empty field for ever. So it takes one Newton step an iteration.
-FEW_MODES = 40.0
 STEADY_WEIGHTS = 0.02
 
 
@@ -149,8 +146,7 @@ def _next_quiet(state: State, descent: Descent) -> int:
 
 
 def _fitted(model: Model, energy: FreeEnergy, before: Location, state: State) -> Descent:
-    loose = model.brightness.positive and state.modes < FEW_MODES and not state.rough
-    steps = 1 if loose else SCHEMES[model.settings.scheme].newton_steps
+    steps = SCHEMES[model.settings.scheme].newton_steps
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
     tolerance = model.settings.tolerance * model.tightness * state.modes
     # Loose descents can stall along a soft direction. If they went on after an exact one has moved along it,

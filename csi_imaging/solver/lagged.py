@@ -103,7 +103,8 @@ def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> S
     if not state.annealing:
         residual = ((targets["occam"] - state.occam) * fields.block.diffuse).astype(np.float32)
         damping = min(relaxation(state.occam_relaxation, residual, state.occam_residual), 1)
-        state = replace(state, occam_residual=residual, occam_relaxation=damping)
+        power = fields.local().mode_growth.astype(np.float32)
+        state = replace(state, occam_residual=residual, occam_relaxation=damping, occam_power=power)
     moved: dict[str, Any] = {
         name: getattr(state, name) + damping * (target - getattr(state, name))
         for name, target in targets.items()

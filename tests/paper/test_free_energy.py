@@ -161,7 +161,7 @@ def test_each_band_has_its_own_hyperprior():
         return dense.bands.spacing * bend @ bend / 2 + (alpha - 1) @ t + cutoff
 
     t = rng.normal(size=count)
-    np.testing.assert_allclose(dense.spectrum.prior(t, None)[1], slopes(energy, t), atol=1e-5)
+    np.testing.assert_allclose(dense.spectrum.prior(t)[1], slopes(energy, t), atol=1e-5)
 
 
 def test_smoothness_zero_and_infinite_hold_side_by_side():

@@ -9,6 +9,7 @@ from csi_imaging.free.forces import SpectrumGradient
 from csi_imaging.free.free_energy import FreeEnergy
 from csi_imaging.linalg.small_matrices import eigen
 from csi_imaging.model.field_block import FieldBlock, FieldPrior
+from csi_imaging.model.occam import OccamTerm
 from csi_imaging.model.point_block import PointBlock, Population
 from csi_imaging.model.points import Points, PointSearch
 from csi_imaging.spaces.points import BandLimitedPoints
@@ -35,7 +36,8 @@ def field_problem(sky, further):
     likelihood = Linear(matrix, matrix @ rng.uniform(1, 2, np.prod(shape)), 3.0, shape)
     model = model_of(space, likelihood, PointSearch(stencil), Curved() if further else None, sky=sky)
     powers = np.array([each.power(each.initial()) for each in model.spectra])
-    prior = FieldPrior(powers, 0.1 * model.white(0, 0), rng.uniform(size=SHAPE))
+    occam = OccamTerm(rng.uniform(size=SHAPE), model.level * np.exp(rng.normal(size=SHAPE)), 1.7)
+    prior = FieldPrior(powers, 0.1 * model.white(0, 0), occam)
     places, values = np.array([[4.2, 5.7], [8.4, 2.1]]), 0.3 * rng.normal(size=(further, 2))
     population = Population(np.full(further, 0.1), np.full(further, 0.5))
     points = PointBlock(model, stencil, population, Points(places, np.array([9.0, 7.0]), 1, values))

@@ -12,6 +12,7 @@ from csi_imaging.free.free_energy import FreeEnergy
 from csi_imaging.model.block import sky_of
 from csi_imaging.model.field_block import FieldBlock, FieldPrior
 from csi_imaging.model.metric import JointMetric
+from csi_imaging.model.occam import OccamTerm
 from csi_imaging.model.point_block import PointBlock, Population
 from csi_imaging.model.points import Points, PointSearch
 from csi_imaging.spaces.points import BandLimitedPoints
@@ -48,7 +49,7 @@ def linearised(sky_model):
     fields = 0.1 * np.sqrt(powers) * model.white(0, 0)
     points = Points(np.array([[4.3, 6.6], [8.1, 3.2]]), np.array([2.0, 3.0]), 0, rng.normal(size=(2, 2)))
     blocks = [
-        FieldBlock(model, FieldPrior(powers, 0 * fields, np.zeros(space.shape)), fields),
+        FieldBlock(model, FieldPrior(powers, 0 * fields, OccamTerm(np.zeros(space.shape))), fields),
         PointBlock(model, search.shape, Population.guessed(model.further), points),
     ]
     energy = FreeEnergy(likelihood, 1.0)
