@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from csi_imaging.cli.execute import execute
-from csi_imaging.cli.options import reconstruction_options
+from csi_imaging.cli.options import reconstruction_options, stokes_images, stokes_option
 
 
 @click.command()
@@ -18,6 +18,7 @@ from csi_imaging.cli.options import reconstruction_options
 @click.option(
     "--frame", metavar="FRAME", help="Of HEALPix files without COORDSYS: icrs, galactic or ecliptic."
 )
+@stokes_option
 @reconstruction_options
 def command(file: str, **options: Any) -> None:
     """Recover the field and its spectrum from a noisy, blurred, masked image or HEALPix map.
@@ -26,4 +27,5 @@ def command(file: str, **options: Any) -> None:
     """
     from csi_imaging.workflows.maps.imaging import IMAGES, image_map
 
-    execute(image_map, file, images=IMAGES, **options)
+    polarised = stokes_images(options["stokes"], "model", "std", "residual")
+    execute(image_map, file, images=(*IMAGES, *polarised), **options)

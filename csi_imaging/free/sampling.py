@@ -6,6 +6,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
+from csi_imaging.free.measured_modes import TIGHTEST
 from csi_imaging.linalg.conjugate_gradient import Solution, Subspace
 from csi_imaging.model.model import Stream
 
@@ -41,7 +42,7 @@ def draw_residuals(
             noise = noise + rng.standard_normal() * mode
         return curvature.random_source(white, noise, model.generator(Stream.POINTS, i))
 
-    tolerance = SAMPLE_TOLERANCE * measured_modes * min(1, 16 / count)
+    tolerance = SAMPLE_TOLERANCE * max(model.tightness, TIGHTEST) * measured_modes * min(1, 16 / count)
 
     def draw(i: int) -> Solution:
         return curvature.solve(source(i), absolute=tolerance, known=known)

@@ -15,6 +15,7 @@ from csi_imaging.spaces.space import Space
 
 Place = int | slice
 _LEVELLED = 0.05  # A parameter's noise variance may be off by this share, and by three standard errors.
+_FEW_MODES = 0.1  # Measured modes over a part's data, under which they only count as a doubt of its noise.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -87,12 +88,21 @@ class StokesLikelihood(Likelihood):
             return self
         misfits = [part.misfit(fit.sky[place]) for part, place, _ in self._each()]
         chi2, counts = np.array([[each.chi2, each.count] for each in misfits]).T
-        # How the measured modes are shared among the parts is not known, so they count as an error.
-        doubt = np.hypot(3 * np.sqrt(4 / counts), fit.measured_modes / counts)
-        wanted = chi2[0] / counts[0] * counts / chi2
+        freedom, doubt = counts, fit.measured_modes / counts
+        if doubt.max() > _FEW_MODES and fit.covariance:
+            freedom, doubt = np.maximum(counts - self._absorbed(fit, fit.covariance), counts / 20), 0
+        doubt = np.hypot(doubt, 3 * np.sqrt(4 / freedom))
+        wanted = chi2[0] / freedom[0] * freedom / chi2
         if np.all(np.abs(np.log(wanted / self.factors)) < np.maximum(doubt, _LEVELLED)):
             return self
         return replace(self, factors=tuple(wanted.tolist()))
+
+    def _absorbed(self, fit: Fit, covariance: Callable[[Array], Array]) -> Array:
+        """Each part's share in the measured modes, Tr(M D), from one draw of noise."""
+        noise = self.metric(fit.sky).draw(np.random.default_rng(0))
+        products = noise * covariance(noise)
+        shares = np.array([products[place].sum() for place in self.places])
+        return fit.measured_modes * shares / shares.sum()
 
     def error_modes(self, fit: Fit) -> list[Array]:
         return [

@@ -145,7 +145,7 @@ def energy_axis(hdus: fits.HDUList, hdu: Any) -> EnergyAxis | None:
     return EnergyAxis(nodes, nodes)
 
 
-def _check_size(path: Path, values: int) -> None:
+def check_size(path: Path, values: int) -> None:
     if values > MOST_VALUES:
         raise InputError(
             f"{path} declares {values:,} values, and the limit is {MOST_VALUES:,}",
@@ -154,7 +154,7 @@ def _check_size(path: Path, values: int) -> None:
 
 
 def _image(path: Path, hdus: fits.HDUList, hdu: Any) -> tuple[Array, MapGrid, str, tuple[str, ...]]:
-    _check_size(path, math.prod(hdu.shape))
+    check_size(path, math.prod(hdu.shape))
     wcs = celestial_wcs(hdu.header, hdus) if len(hdu.shape) > 1 else None
     grid: MapGrid = FlatGeometry(wcs, hdu.shape[-2:]) if wcs else BareGrid(hdu.shape[-2:])
     if sum(n > 1 for n in hdu.shape[:-2]) > 1:
@@ -196,7 +196,7 @@ def _healpix(
             f"{path} has {values.shape[1]} pixels, which {fault}, and does not state its resolution",
             "Give a map of 12 n² pixels, or a partial one whose header gives n",
         )
-    _check_size(path, count * len(values))
+    check_size(path, count * len(values))
     if index_column is None:
         first = int(table.header.get("FIRSTPIX", 0)) if values.shape[1] < count else 0
         pixels = first + np.arange(values.shape[1])

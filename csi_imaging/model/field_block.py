@@ -20,7 +20,7 @@ from csi_imaging.model.local_metric import LocalMetric, LocalPlanesMetric
 from csi_imaging.model.metric import Metric
 from csi_imaging.model.model import Model
 from csi_imaging.model.occam import OccamTerm
-from csi_imaging.model.sky import factor_columns
+from csi_imaging.model.sky import OwnPlanes, factor_columns
 
 FIELDS = "fields"
 
@@ -53,6 +53,8 @@ class FieldBlock(Block):
 
     def added_to(self, sky: Array | None) -> Array:
         planes = self.diffuse if self.columns is None else self.diffuse * self.columns[0]
+        if isinstance(self.model.sky, OwnPlanes):
+            planes[1:] = self.model.level * self.values
         return planes if sky is None else sky + planes
 
     def local_metric(self, metric: Metric) -> LocalMetric:
@@ -87,7 +89,8 @@ class LinearFields(LinearBlock):
         # (fields, planes, pixels...), with one plane for a sky that has none.
         columns = self.weighted_slope[None, None]
         if block.columns is not None:
-            columns = against.root_weight * block.diffuse * block.columns
+            carrier = self.model.level if isinstance(self.model.sky, OwnPlanes) else block.diffuse
+            columns = against.root_weight * carrier * block.columns
             columns[0] = self.weighted_slope * block.columns[0]
         self._columns: dict[str, Array] = {"d": columns, "f": columns.astype(np.float32)}
         self.sky_shape = self.space.shape if block.columns is None else columns.shape[1:]

@@ -103,6 +103,20 @@ class SkyModel(ABC):
         return None
 
 
+@dataclass(frozen=True)
+class OwnPlanes(SkyModel):
+    """Each field is a plane beside a brightness of either sign, in units of the data's level.
+
+    These planes are added to the sky, and do not multiply the brightness.
+    """
+
+    fields: Sequence[Field]
+
+    def factors(self, values: Mapping[str, Array]) -> tuple[Array, Mapping[str, Array]]:
+        own, *others = np.multiply.outer(np.eye(1 + len(values)), np.ones(values[self.fields[0].name].shape))
+        return own, dict(zip(values, others, strict=True))
+
+
 def named(sky: SkyModel, values: Array) -> dict[str, Array]:
     return {field.name: row for field, row in zip(sky.fields, values, strict=True)}
 

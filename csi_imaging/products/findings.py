@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from csi_imaging.arrays import Array
-from csi_imaging.data.geometry import Geometry
+from csi_imaging.data.geometry import Geometry, HealpixGeometry
 from csi_imaging.data.labels import Image, Labels, Plot, SkyUnit
 from csi_imaging.free.posterior import Posterior, Spectrum, flux_weighted
 from csi_imaging.model.catalogue import CompactSources, PointSources
@@ -151,7 +151,7 @@ class Reconstruction(Images):
 
     @cached_property
     def total_polarisation(self) -> dict[str, float]:
-        """Of `flux`, as `measure` names them. Empty if only Stokes I was fitted."""
+        """Of `flux`, as `measure` names them. Empty for I alone, and for a sphere: it has no one north."""
         posterior, weights = self.posterior, np.broadcast_to(self._flux_weights, self.model.shape)
         parts: dict[str, Any] = {name: each for name, each in posterior.fields.items() if name in POLARISED}
         planes = {
@@ -159,7 +159,12 @@ class Reconstruction(Images):
             for name, each in (parts | {"I": posterior}).items()
         }
         cards = {name: value for name, (value, _) in self.labels.cards.items()}
-        return of_region(weights.ravel(), planes, cards) if parts and math.isfinite(self.flux) else {}
+        is_flat = not isinstance(self.geometry, HealpixGeometry)
+        return (
+            of_region(weights.ravel(), planes, cards)
+            if parts and is_flat and math.isfinite(self.flux)
+            else {}
+        )
 
     @property
     def flux(self) -> float:

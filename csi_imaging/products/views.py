@@ -123,7 +123,7 @@ def _maps(results: list[Reconstruction], lead: Reconstruction) -> dict[str, Map]
         maps[name] = Map(title, picture, image.unit, _scale_for(name, picture), beam=beam)
         if f"{name}-std" in lead.images and name in lead.posterior.fields:
             maps[name] = _faded(maps[name], binned(lead.images[f"{name}-std"].data, lead.geometry))
-    return maps | polarisation_maps(lead, maps["sky"])
+    return maps | polarisation_maps(lead, maps["sky"], maps.get("image"))
 
 
 def _significance(result: Reconstruction) -> Array:

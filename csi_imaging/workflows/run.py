@@ -202,6 +202,12 @@ class Run:
         again._key, again._suffix = f"{self._key}-{name}", f"{self._suffix}-{name}"
         return again
 
+    def for_signed_field(self, name: str) -> Self:
+        """For a further solve, of a field that has either sign and no point sources."""
+        other = self.again(name)
+        other.settings, other._given_points = replace(self.settings, sky="normal"), None
+        return other
+
     def remember(self, key: str, arrays: dict[str, Array]) -> None:
         if self._checkpoint:
             self._checkpoint.save(key + self._suffix, arrays)

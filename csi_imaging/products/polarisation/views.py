@@ -21,7 +21,7 @@ _NSIDE = 8  # And on the sphere.
 _MOST = 500
 
 
-def polarisation_maps(result: Reconstruction, sky: Map) -> dict[str, Map]:
+def polarisation_maps(result: Reconstruction, sky: Map, restored: Map | None) -> dict[str, Map]:
     """Of one plane, even in a cube, whose angles may differ from plane to plane."""
     if "angle" not in result.images:
         return {}
@@ -31,7 +31,11 @@ def polarisation_maps(result: Reconstruction, sky: Map) -> dict[str, Map]:
     significant = images["angle-std"] < np.degrees(1 / DETECTED) / 2
     remark = f"electric vectors where over {DETECTED:g}σ" if significant.any() else "none is significant"
     vectors = _vectors(result, images["angle"], np.where(significant, np.hypot(size, error), 0))
-    maps = {"polarisation": replace(sky, title="Polarisation", remark=remark, rings=None, vectors=vectors)}
+    maps = {
+        "polarisation": replace(
+            restored or sky, title="Polarisation", remark=remark, rings=None, vectors=vectors
+        )
+    }
     for name in filter(result.posterior.fields.__contains__, "QUV"):
         values = binned(images[f"{name}-model"], geometry)
         maps[name] = Map(f"Stokes {name}", values, sky.unit, signed_scale(values), "posterior mean")

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import numpy as np
 from astropy import units as u
@@ -14,6 +14,7 @@ from csi_imaging.data.geometry import BareGrid, MapGrid, same_pixels
 from csi_imaging.data.labels import Beam, Image, Labels, SkyUnit
 from csi_imaging.data.psf import FWHM_PER_SIGMA, GaussianPsf, Psf, PsfTable
 from csi_imaging.data.sky_map import SkyMap
+from csi_imaging.data.stokes import polarised_parameters
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.kernels import blur_on
 from csi_imaging.instruments.maps import MapLikelihood, noise_guess
@@ -35,13 +36,12 @@ from csi_imaging.workflows.maps.inputs import (
     mask_on,
     parse_frame,
 )
+from csi_imaging.workflows.maps.polarisation import POOR_FIT, PolarisedMap, StokesMaps
 from csi_imaging.workflows.run import Run, RunOptions
 
 IMAGES = ("data", "expected", "residual")
 FEWEST_PIXELS = 8
 _PER_BEAM = re.compile(r" */ *beam\b|[ .*]beam(\*\*|\^)?(-1|\(-1\))", re.IGNORECASE)
-POOR_FIT = 1.5
-"""The reduced χ² above which the stated noise cannot be all there is."""
 
 
 def image_map(
@@ -51,6 +51,7 @@ def image_map(
     beam: ValueOrMap | None = None,
     mask: MapLike | None = None,
     frame: str | None = None,
+    stokes: Literal["I", "IQU", "IQUV"] | None = None,
     wcs: WCS | None = None,
     nside: int | None = None,
     **options: Unpack[RunOptions],
@@ -60,7 +61,7 @@ def image_map(
     Parameters
     ----------
     data : path or ndarray
-        The map. An array may have one to three dimensions.
+        The map. An array may have one to three dimensions. With `stokes`, a first axis holds the parameters.
     noise : float, Quantity, path or ndarray, optional
         The standard deviation of each pixel. Without it, one level is learned.
     beam : str, Quantity, path or ndarray, optional
@@ -97,26 +98,38 @@ def image_map(
         "beam": beam,
         "mask": mask,
         "frame": frame,
+        "stokes": stokes,
         "wcs": wcs,
         "nside": nside,
     }
     with Run("map", arguments, options, sky="normal") as run:
         check_nside(nside)
         loader = Loader(wcs=wcs, nside=nside, frame=parse_frame(frame, "--frame"))
-        found = framed(loader.map(data, "data"), loader.frame)
+        parameters = polarised_parameters(stokes)
+        maps = StokesMaps.of(loader, data, noise, parameters) if parameters else None
+        found = maps.maps["I"] if maps else framed(loader.map(data, "data"), loader.frame)
         grid, values = found.grid, _one_plane(found).astype(float)
-        check_size(grid, run.settings.samples)
-        kept = np.isfinite(values) & (grid.solid_angles() > 0)
+        check_size(grid, run.settings.samples * (1 + len(parameters)), 1 + 2 * len(parameters))
+        kept = grid.solid_angles() > 0
         if mask is not None:
             kept &= mask_on(grid, framed(loader.map(mask, "mask", "MASK"), loader.frame), "--frame")
         psf = _beam(beam, grid)
         blur, labels = blur_on(grid, psf), _labels(found, psf)
         factor, unit = _sky_unit(found, labels.beam)
-        sigma = factor * _noise(noise, found, kept, loader)
-        likelihood = MapLikelihood(factor * values, sigma, blur, kept, noise is None)
-        _check_pixels(found, likelihood, run.settings.sky)
+
+        def observed(own: SkyMap, given: Any, sky: str) -> MapLikelihood:
+            pixels = own.planes[0].astype(float)
+            sigma = factor * _noise(given, own, kept & np.isfinite(pixels), loader)
+            likelihood = MapLikelihood(factor * pixels, sigma, blur, kept, noise is None)
+            _check_pixels(own, likelihood, sky)
+            return likelihood
+
+        likelihood, polarised = observed(found, maps.noises["I"] if maps else noise, run.settings.sky), None
+        if maps:
+            others = {name: observed(maps.maps[name], maps.noises[name], "normal") for name in parameters}
+            polarised = PolarisedMap(grid, {"I": likelihood} | others, psf, maps.convention)
         announce(grid)
-        posterior = solve_on(run, grid, likelihood, [blur])
+        posterior = polarised.solve(run) if polarised else solve_on(run, grid, likelihood, [blur])
         expected, used = blur.apply(posterior.fitted) / factor, likelihood.used
         weight = likelihood.weight * posterior.weight_scale * factor**2
         pulls, level = (values - expected) * np.sqrt(weight), float(np.mean(weight[used]) ** -0.5)
@@ -127,7 +140,7 @@ def image_map(
                 "The residual is larger than --noise says. Leave that out to have the noise learned, "
                 "or check --beam."
             )
-        return run.result(
+        result = run.result(
             posterior,
             geometry_of(grid),
             unit=unit,
@@ -144,6 +157,7 @@ def image_map(
                 "dropped": {"masked or blank": int(np.sum(~used))},
             },
         )
+        return run.recorded(polarised.added_to(result, factor)) if polarised else result
 
 
 def _one_plane(found: SkyMap) -> Array:
@@ -172,7 +186,7 @@ def _noise(given: Any, data: SkyMap, kept: Array, loader: Loader) -> Array | flo
     if given is None:
         return noise_guess(np.where(kept, data.planes[0], np.nan))
     unit = unit_of(data.unit)
-    if is_value(given):
+    if not isinstance(given, SkyMap) and is_value(given):
         try:
             level = float(given)
         except (TypeError, ValueError):
@@ -182,7 +196,7 @@ def _noise(given: Any, data: SkyMap, kept: Array, loader: Loader) -> Array | flo
                 f"--noise cannot be {given}", "Give a positive standard deviation, or leave it out"
             )
         return level
-    found = framed(loader.map(given, "noise"), loader.frame)
+    found = given if isinstance(given, SkyMap) else framed(loader.map(given, "noise"), loader.frame)
     check_frames(found, data.grid, "--frame")
     if not same_pixels(found.grid, data.grid):
         raise InputError(
