@@ -1,16 +1,19 @@
 """What a finished fit says about the data, as warnings and plots."""
 
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Plot, Series
+from csi_imaging.data.radio.observation import Observation
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.interferometer.planning.scouting import excerpt, scatter, source_outside
 from csi_imaging.instruments.interferometer.restoration.weighting import Weighting
 from csi_imaging.instruments.interferometer.samples import Samples
+from csi_imaging.io.radio.row_selection import listing
 from csi_imaging.journal import warn
 from csi_imaging.quantities import format_angle
 from csi_imaging.workflows.radio.images import BeamImage
@@ -18,6 +21,7 @@ from csi_imaging.workflows.radio.images import BeamImage
 _EXCERPT = 60_000
 _PLOTTED = 2000
 _BINS = 40
+_REPEATED = 0.02  # Of a window's rows.
 _COHERENT = 2.0  # With sound data the residual image's power is within some 10% of what χ² predicts.
 _UNMEASURED = 0.3  # The share of the flux that the shortest baselines may miss without a warning.
 # A hollow in the residual is negative sky if it is this many σ deep, and deeper than any peak is high.
@@ -59,6 +63,24 @@ def check_calibration(
             f"widened to match{cure}."
         )
     return excess
+
+
+def check_repeats(observation: Observation) -> None:
+    """No gain explains rows that carry another baseline's values. They show as two rows with one label."""
+    repeats: Counter[tuple[str, int]] = Counter()
+    rows = repeats.copy()
+    for chunk in observation.read(observation.sampled_parts[0]):
+        if chunk.antennas is not None and np.isfinite(chunk.times).all():
+            labels, key = np.column_stack([chunk.times, chunk.antennas]), (chunk.window.file, chunk.window.id)
+            ordered = labels[np.lexsort(labels.T)]
+            repeats[key] += int(np.all(ordered[1:] == ordered[:-1], axis=1).sum())
+            rows[key] += len(labels)
+    if shares := {key: repeats[key] / rows[key] for key in rows if repeats[key] > _REPEATED * rows[key]}:
+        warn(
+            f"Up to {max(shares.values()):.0%} of the rows of window {listing(sorted(w for _, w in shares))} "
+            "repeat another row's baseline and time. They may be mislabelled, which no gain can mend: "
+            "compare with an image of the other windows (--spw)."
+        )
 
 
 def check_positivity(likelihood: InterferometerLikelihood, model: Array) -> None:

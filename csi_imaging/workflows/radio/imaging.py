@@ -250,6 +250,7 @@ class _Plan:
         beam = self.beam or residual.fitted_beam()
         resolved = at_resolution(posterior, partial(residual.restored, beam=beam))
         samples, predicted = checks.excerpt_with_model(fitted, model)
+        checks.check_repeats(array.observation)
         checks.check_outside(array, samples, predicted)
         spectral.check(fitted, posterior)
         misfit = stated.misfit(model)
