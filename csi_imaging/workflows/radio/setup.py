@@ -89,10 +89,10 @@ def with_own_grid(
     old, aims = array.grid, aims_of(array.observation.survey)
     shape = None if options.get("size") is None else old.shape
     pixel = None if options.get("scale") is None else old.scale
-    grid = choose_grid(array.observation, aims, old.centre, shape, pixel, phases)
     # The rough CLEAN of a few stations' data can find emission anywhere, so it may only narrow the field.
-    wider = max(grid.shape) * grid.scale > max(old.shape) * old.scale
-    if (grid.shape, grid.scale) == (old.shape, old.scale) or (phases and wider):
+    widest = (1 - 1e-9) * max(old.shape) * old.scale if phases else np.inf
+    grid = choose_grid(array.observation, aims, old.centre, shape, pixel, phases, widest)
+    if (grid.shape, grid.scale) == (old.shape, old.scale):
         return array
     note(f"Grid for the calibrated data: {_in_words(grid)}")
     check_memory(grid.shape, bytes_a_pixel)

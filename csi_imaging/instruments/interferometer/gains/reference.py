@@ -87,20 +87,27 @@ class Coherences:
     """The same, for data with random phases."""
     error: float
 
+    @property
+    def closes(self) -> bool:
+        """As a compact source does."""
+        chance = self.freed_point_by_chance
+        return self.freed_point - chance > max(_COMPACT * (1 - chance), 5 * self.error)
+
     def lack_reference(self, shows_gains: bool, vlbi: bool) -> bool:
         """The few stations of VLBI leave a sky so free that its fit proves nothing."""
-        chance = self.freed_point_by_chance
-        closes = self.freed_point - chance > max(_COMPACT * (1 - chance), 5 * self.error)
         placed = self.point > _CLEARLY * self.point_by_chance + 3 * self.error
         fitted = self.sky > _FITS * self.freed_sky and not (vlbi and shows_gains)
         imaged = fitted or self.freed_sky > self.freed_point + _BETTER
-        return (closes or shows_gains) and not placed and not imaged
+        return (self.closes or shows_gains) and not placed and not imaged
 
 
-def lacks_reference(array: Interferometer, sky: Array, w_term: bool, shows_gains: bool) -> bool:
-    """`sky` is the best fit without gains."""
+def first_model(array: Interferometer, sky: Array, w_term: bool, shows_gains: bool) -> Array | None:
+    """What the first gains are to be fitted to. None if the phases have no reference.
+
+    `sky` is the best fit without gains. If that is mostly their errors, a point at the peak closes better.
+    """
     if len(array.pointings) > 1:
-        return False
+        return sky
     chunks, survey = list(_whole_slots(array.observation)), array.observation.survey
     lattice = Lattice.of(array.observation, Sharing.WINDOW, chunks)
     batch = next(array.batches_of(chunks))
@@ -117,18 +124,27 @@ def lacks_reference(array: Interferometer, sky: Array, w_term: bool, shows_gains
         share = share_of(cells, replace(samples, values=values), weights, np.ones(len(values)))
         return _coherence(Sums.of(lattice, [share]).product) / 2
 
-    def point(phases: Array) -> float:
+    def dirty(phases: Array) -> Array:
         turned = weights * phasors * np.exp(1j * (phases[first] - phases[second]))
-        return float(array.fourier(0, False, 1e-3).image(samples.uvw, turned).max())
+        return array.fourier(0, False, 1e-3).image(samples.uvw, turned)
 
+    as_given = dirty(np.zeros(len(lattice.names)))
     found = Coherences(
         sky=float(weights @ against_sky.real),
         freed_sky=freed(against_sky),
-        point=point(np.zeros(len(lattice.names))),
-        point_by_chance=max(map(point, rng.uniform(0, 2 * np.pi, (_TRIALS, len(lattice.names))))),
+        point=as_given.max(),
+        point_by_chance=max(
+            dirty(rng.uniform(0, 2 * np.pi, len(lattice.names))).max() for _ in range(_TRIALS)
+        ),
         freed_point=freed(phasors),
         freed_point_by_chance=freed(np.exp(2j * np.pi * rng.random(len(weights)))),
         error=float(np.linalg.norm(weights)),
     )
     lacking = found.lack_reference(shows_gains, survey.longest * LIGHT / survey.total.frequency > _VLBI)
-    return lacking and not source_outside(samples, array.grid, survey.shortest_imaging)
+    if lacking and not source_outside(samples, array.grid, survey.shortest_imaging):
+        return None
+    if lacking or not (shows_gains and found.closes and found.freed_point > found.freed_sky):
+        return sky
+    point = np.zeros(sky.shape)
+    point[..., *np.unravel_index(as_given.argmax(), as_given.shape)] = np.median(np.abs(samples.values))
+    return point

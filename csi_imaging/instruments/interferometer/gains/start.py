@@ -38,7 +38,7 @@ def sites_of(array: Interferometer, weigh: Weights) -> Sites:
 
 def _first_sums(array: Interferometer, lattice: Lattice, weigh: Weights, need: GainsNeeded) -> Sums:
     """Without a reference, the model is a source in the middle that has the data's own amplitudes."""
-    if need.referenced:
+    if need.sky is not None:
         return streamed_sums(array, lattice, weigh, Sites(), need.sky, need.w_term)
 
     def share(batch: Batch) -> Share:
@@ -71,7 +71,7 @@ def sharing_of(by_hand: Interferometer, weigh: Weights, need: GainsNeeded) -> Sh
 def first_gains(array: Interferometer, lattice: Lattice, weigh: Weights, need: GainsNeeded) -> Gains:
     """Phases alone."""
     sums = _first_sums(array, lattice, weigh, need)
-    if not need.referenced:
+    if need.sky is None:
         return Gains.unknown(lattice, _FREE_PHASES).moved_to(PHASE, aligned_phases(sums.product))
     gains = replace(Gains.unknown(lattice), weight_scale=need.weight_scale)
     for _ in range(3):

@@ -8,7 +8,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.gains.diagnosis import antenna_excess
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice, Sharing
-from csi_imaging.instruments.interferometer.gains.reference import lacks_reference
+from csi_imaging.instruments.interferometer.gains.reference import first_model
 from csi_imaging.instruments.interferometer.gains.sums import Sums, share_of
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.model.likelihood import Fit
@@ -23,10 +23,9 @@ _EXCERPT, _EXCERPT_SHARE, _LARGEST_EXCERPT = 100_000, 0.05, 1_000_000
 
 @dataclass
 class GainsNeeded(Exception):
-    sky: Array
+    sky: Array | None
+    """For the first gains. None if the phases do not tell where the source is."""
     w_term: bool
-    referenced: bool
-    """The phases tell where the source is."""
     measured_modes: float
     weight_scale: float
     """From χ²."""
@@ -60,9 +59,9 @@ class WatchedLikelihood(InterferometerLikelihood):
         if settled and not judged and (self.anchor is not None or not self.needs_major_cycle(fit)):
             self._chi2[1], w_term = chi2, self.anchor is not None
             shown = self._shows_gains(fit)
-            referenced = not lacks_reference(self.array, fit.sky, w_term, shown)
-            if shown or self.demanded or not referenced:
-                raise GainsNeeded(fit.sky, w_term, referenced, fit.measured_modes, self.residual.count / chi2)
+            model = first_model(self.array, fit.sky, w_term, shown)
+            if shown or self.demanded or model is None:
+                raise GainsNeeded(model, w_term, fit.measured_modes, self.residual.count / chi2)
         return super().revised(fit)
 
     def _shows_gains(self, fit: Fit) -> bool:

@@ -36,6 +36,7 @@ def choose_grid(
     shape: tuple[int, int] | None = None,
     scale: float | None = None,
     phases: bool = True,
+    widest: float = math.inf,
 ) -> Grid:
     """Without `phases` that can be trusted, no image shows where the emission lies."""
     longest = observation.survey.longest
@@ -48,7 +49,7 @@ def choose_grid(
         coarsest = _rounded_down(1 / (_COARSEST * longest))
         point = Grid((1, 1), coarsest, centre)
         field = _field(observation, aims, point) if phases else _field_from_amplitudes(observation, point)
-        pixel = scale or coarsest
+        field, pixel = min(field, widest), scale or coarsest
         if shape is None:
             largest = _SIZES[-1] if scale or not look_one_way(aims) else _LARGEST_SINGLE
             sizes = _SIZES if phases else (*_SMALL_SIZES, *_SIZES)

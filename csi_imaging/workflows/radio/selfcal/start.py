@@ -42,7 +42,7 @@ class Start:
         sites = start.sites_of(array, stated_weights)
         gains = start.first_gains(array, Lattice.of(array.observation, sharing), stated_weights, need)
         gains = replace(gains, scale_is_measured=bool(sites.longest))
-        return cls(array.observation, gains, sites, need.referenced)
+        return cls(array.observation, gains, sites, need.sky is not None)
 
     def description(self, mode: str) -> str:
         lattice = self.gains.lattice
