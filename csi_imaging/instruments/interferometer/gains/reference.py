@@ -18,6 +18,7 @@ _ROWS = 20_000
 _ALIGNMENTS = 20
 _COMPACT = 0.3  # Of the way from what antennas' phases can do for random ones, to a point source.
 _TRIALS, _CLEARLY = 4, 1.2
+_NEAR_MIDDLE = 0.05  # Of the image.
 _OUTLINE = 0.2  # Of the peak.
 _VLBI = 3e5  # Metres.
 _FITS, _BETTER = 0.9, 0.1
@@ -34,7 +35,7 @@ def aligned_phases(product: Array) -> Array:
 
 
 def shift_to_middle(array: Interferometer, sky: Array) -> Array:
-    """In pixels, or none if it is under half a beam. It goes by the source's outline, since a ring's flux
+    """In pixels, or none if it is too small to matter. It goes by the source's outline, since a ring's flux
     may lie to one side.
     """
     fringe = 1 / (array.observation.survey.longest * array.grid.scale)
@@ -42,7 +43,7 @@ def shift_to_middle(array: Interferometer, sky: Array) -> Array:
     islands = ndimage.label(seen > _OUTLINE * seen.max())[0]
     middle = ndimage.center_of_mass(islands == islands.flat[np.argmax(seen)])
     shift = np.rint(np.array(seen.shape) // 2 - middle).astype(int)
-    return shift * (np.hypot(*shift) > fringe / 2)
+    return shift * (np.hypot(*shift) > max(fringe / 2, _NEAR_MIDDLE * min(seen.shape)))
 
 
 def _coherence(product: Array) -> float:
@@ -145,6 +146,4 @@ def first_model(array: Interferometer, sky: Array, w_term: bool, shows_gains: bo
         return None
     if lacking or not (shows_gains and found.closes and found.freed_point > found.freed_sky):
         return sky
-    point = np.zeros(sky.shape)
-    point[..., *np.unravel_index(as_given.argmax(), as_given.shape)] = np.median(np.abs(samples.values))
-    return point
+    return np.broadcast_to((as_given == as_given.max()) * np.median(np.abs(samples.values)), sky.shape).copy()

@@ -48,7 +48,9 @@ class Calibration:
         deviations = [
             np.broadcast_to(each, sky.shape).astype(float) for each in self.posterior.deviations[:_SAMPLES]
         ]
-        spread = variances(self._coupling, deviations, self.posterior.weight_scale, self.likelihood.centred)
+        spread = variances(
+            self._coupling, deviations, self.posterior.weight_scale, self.likelihood.referenced
+        )
         lattice, seen = gains.lattice, self._coupling.sums.counts.any(axis=2)
         slots, antennas = np.nonzero(seen)
         tracks, moments = np.divmod(slots, len(lattice.times))
