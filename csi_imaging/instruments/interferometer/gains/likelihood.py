@@ -30,7 +30,7 @@ from csi_imaging.instruments.interferometer.likelihood import InterferometerLike
 from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
 from csi_imaging.model.metric import Metric
 
-MOST_HELD = 100_000  # Visibilities.
+MOST_HELD = 40_000  # Visibilities. Five times as many if they have no phase reference.
 _AT_REST = 0.02  # χ² for each measured mode of the sky: a move of the gains that is not worth making.
 _TEMPERED = 0.3  # In ln of the weights' scale.
 _SHAPED = 10  # Measured modes. With fewer, the sky is still the uniform start.

@@ -88,18 +88,17 @@ class Coherences:
     """The same, for data with random phases."""
     error: float
 
-    @property
-    def closes(self) -> bool:
-        """As a compact source does."""
+    def closes(self, shows_gains: bool) -> bool:
+        """As a compact source does. Few stations close by chance almost as well, so gains count as proof."""
         chance = self.freed_point_by_chance
-        return self.freed_point - chance > max(_COMPACT * (1 - chance), 5 * self.error)
+        return self.freed_point - chance > max(_COMPACT * (1 - chance), 0 if shows_gains else 5 * self.error)
 
     def lack_reference(self, shows_gains: bool, vlbi: bool) -> bool:
         """The few stations of VLBI leave a sky so free that its fit proves nothing."""
         placed = self.point > _CLEARLY * self.point_by_chance + 3 * self.error
         fitted = self.sky > _FITS * self.freed_sky and not (vlbi and shows_gains)
         imaged = fitted or self.freed_sky > self.freed_point + _BETTER
-        return (self.closes or shows_gains) and not placed and not imaged
+        return self.closes(shows_gains) and not placed and not imaged
 
 
 def first_model(array: Interferometer, sky: Array, w_term: bool, shows_gains: bool) -> Array | None:
@@ -144,6 +143,6 @@ def first_model(array: Interferometer, sky: Array, w_term: bool, shows_gains: bo
     lacking = found.lack_reference(shows_gains, survey.longest * LIGHT / survey.total.frequency > _VLBI)
     if lacking and not source_outside(samples, array.grid, survey.shortest_imaging):
         return None
-    if lacking or not (shows_gains and found.closes and found.freed_point > found.freed_sky):
+    if lacking or not (shows_gains and found.closes(True) and found.freed_point > found.freed_sky):
         return sky
     return np.broadcast_to((as_given == as_given.max()) * np.median(np.abs(samples.values)), sky.shape).copy()

@@ -59,7 +59,7 @@ class Start:
     def likelihood(self, plain: InterferometerLikelihood, amplitudes: bool) -> SelfCalibrated:
         """`plain` is that of the data as `calibrate` gives them."""
         raw, held = replace(plain.array, observation=self.raw), None
-        if self.raw.survey.total.count <= MOST_HELD:
+        if self.raw.survey.total.count <= MOST_HELD * (1 if self.referenced else 5):
             held = Held(raw, list(raw.each_batch(lambda batch: batch)), self.sites)
         return SelfCalibrated(
             raw, plain, self.gains, self.sites, amplitudes, self.referenced, self.earlier_scale, held
