@@ -21,8 +21,8 @@ PATCH_MODES = 100  # measured modes in each of the patches whose roughness is co
 class OccamScale:
     best: float
     """Where it would come to rest."""
-    flux_std: float
-    """What its uncertainty adds to the error of the total flux, in quadrature."""
+    force_std: float
+    """The uncertainty that it leaves in the force on the total flux."""
 
     @classmethod
     def of(
@@ -35,9 +35,8 @@ class OccamScale:
             return cls(scale, 0.0)
         doubt = np.hypot(LEAST_DOUBT, _unevenness(total))
         force = np.vdot(block.occam, block.diffuse) / scale / flux  # of the Occam term, on the total
-        spread = flux * np.tanh(doubt * force * variance / flux)  # No more than all of it can be false.
         if short_spacings is None:
-            return cls(1.0, float(spread))
+            return cls(1.0, float(doubt * force))
         change = curvature.weighted_change(total.change)
         pull = -curvature.root_weight * np.vdot(short_spacings.energy(sky)[1], change)
         share = min(variance * np.vdot(change, short_spacings.metric(sky).apply(change)), 0.99)
@@ -45,7 +44,12 @@ class OccamScale:
         slope = force * variance / (1 - share)
         gain = doubt**2 * slope * force * share
         best = 1 + ((scale - 1) * gain - doubt**2 * slope * pull) / (1 + gain)
-        return cls(float(np.clip(best, scale / 2, 2 * scale)), float(spread / np.sqrt(1 + gain)))
+        return cls(float(np.clip(best, scale / 2, 2 * scale)), float(doubt * force / np.sqrt(1 + gain)))
+
+    def flux_std(self, variance: float, flux: float) -> float:
+        """Of a total whose `variance`, the spectrum's part included, says how far it yields to a force."""
+        doubt = flux * np.tanh(self.force_std * variance / flux) if self.force_std else 0  # at most all of it
+        return float(np.hypot(np.sqrt(variance), doubt))
 
 
 def _unevenness(total: TotalFlux) -> float:

@@ -1,11 +1,14 @@
 """The scale β of the data's weights: annealed up to, and learned if the noise is not known."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.free_energy import Location
 from csi_imaging.free.measured_modes import Probing
+from csi_imaging.free.posterior import Posterior, Progress
 from csi_imaging.free.state import State
 from csi_imaging.model.likelihood import Likelihood, Misfit
 from csi_imaging.model.model import Model
@@ -18,6 +21,18 @@ COARSE = 0.1  # the residual image fixes β no better, and following it more clo
 SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
 LATE = 25  # iterations at the full weight after which β only falls, so that it cannot swing for ever
 PAYING = 0.8  # χ² over the last one, under which more weight still buys a better fit
+NOISE_FREE = 1e-4  # χ² over the first iteration's
+
+
+def is_noise_free(history: Sequence[Progress], reduced_chi2: float) -> bool:
+    """The learned noise would then fall until the arithmetic fails. So β stops rising, once past 1."""
+    return bool(history) and reduced_chi2 < NOISE_FREE * history[0].reduced_chi2
+
+
+def fits_exactly(posterior: Posterior) -> bool:
+    """Its residual is far under the noise that it was weighted with."""
+    chi2 = posterior.history[-1].reduced_chi2 if posterior.history else 1.0
+    return is_noise_free(posterior.history, chi2) and chi2 * posterior.weight_scale < 0.5
 
 
 def learns_noise(model: Model, likelihood: Likelihood) -> bool:
@@ -37,6 +52,8 @@ def weight_goal(
     """The learned β, after a descent from this state."""
     model, scale = curvature.model, state.weight_scale
     by_chi2 = scale_from_chi2(scale, misfit, float(probing.measured.sum()))
+    if is_noise_free(state.history, misfit.chi2 / misfit.count):
+        return min(by_chi2, max(scale, 1))
     if not model.brightness.positive:  # A normal sky can mimic any correlated error: its residual shows none.
         return by_chi2
     gradient = curvature.fields.metric.projected(here.sky_gradient)

@@ -26,8 +26,8 @@ def at_resolution(
         return space.crop(space.blur(space.embed(image), width))
 
     smooth = smooth or blurred
-    if not (size := float(posterior.std.max())):
-        return smooth(posterior.mean), np.zeros(space.shape)
+    if not (size := float(posterior.std.max())) > 0:  # at temperature 0, or in a cube's blank plane
+        return smooth(posterior.mean), posterior.std
     drawn: Any = sum(smooth(each.astype(float) / size) ** 2 for each in posterior.deviations) / count
     # The pixels' errors have little noise. What the beam makes of them depends on their size and place.
     rough = np.abs(smooth(posterior.std / size))

@@ -44,7 +44,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     total = TotalFlux(curvature, gradient, slow.solve(gradient))
     flux_variances = point_variances(slow, sky)
     scale = OccamScale.of(total, state.occam_scale, likelihood.short_spacings(), here.sky)
-    residuals, steps, converged = _samples(total, scale.flux_std, slow, means, spectra, state, modes)
+    residuals, steps, converged = _samples(total, scale, slow, means, spectra, state, modes)
     sky.convert(residuals, steps)
     # The last one is no sample, but how the sky follows its total.
     with_total, residuals, steps = sky.slope * residuals[0, -1], residuals[:, :-1], steps[:-1]
@@ -114,7 +114,7 @@ def _prior_held(likelihood: Likelihood, here: Location, diffuse: Array, with_tot
 
 def _samples(
     total: TotalFlux,
-    doubt: float,
+    scale: OccamScale,
     slow: SlowDirections,
     means: Array,
     spectra: list[Spectrum],
@@ -124,7 +124,6 @@ def _samples(
     """Residuals (fields, samples, pixels...), the sources' (samples, sources, parameters), and success.
 
     Behind the samples comes `TotalFlux.change`, along which they are scaled to have the total's exact error.
-    That includes `doubt`.
     """
     curvature, model, count = total.curvature, total.curvature.model, total.curvature.model.settings.samples
     uncertain = SCHEMES[model.settings.scheme].uncertain_spectrum
@@ -154,7 +153,8 @@ def _samples(
         totals[i], converged = total.gradient @ solution.vector, converged and solution.converged
     drawn = float(np.sqrt(np.mean(totals**2))) or 1.0
     keep(count, drawn * total.change)
-    exact = np.hypot(np.sqrt(total.variance(means, shifts(20 * count), error_modes)), doubt)
+    variance = total.variance(means, shifts(20 * count), error_modes)
+    exact = scale.flux_std(variance, float(curvature.fields.block.diffuse.sum()))
     for i, share in enumerate((exact / drawn - 1) * totals / drawn):
         residuals[:, i] += float(share) * residuals[:, count]
         steps[i] += share * steps[count]

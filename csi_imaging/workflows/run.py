@@ -34,6 +34,7 @@ from csi_imaging.products.findings import Record
 from csi_imaging.products.outputs import bytes_needed
 from csi_imaging.products.result import ImageSet, Result
 from csi_imaging.settings import PER_BAND, PerBand, Settings, threads_of
+from csi_imaging.solver.annealing import fits_exactly
 from csi_imaging.solver.iteration import Watch
 from csi_imaging.solver.loop import solve
 from csi_imaging.solver.resolution import at_resolution
@@ -287,6 +288,11 @@ class Run:
             warn(
                 f"The run did NOT converge in {len(posterior.history)} iterations, so neither the sky "
                 "nor its errors can be relied on. Look at the residual, or raise --max-iterations."
+            )
+        if posterior.weight_scale > 1 and fits_exactly(posterior):
+            warn(
+                "The sky fits the data almost exactly, so their noise cannot be learned. The errors are for "
+                f"a noise variance of {1 / posterior.weight_scale:.2g} times the stated one."
             )
         return posterior
 

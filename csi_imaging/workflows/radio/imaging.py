@@ -27,6 +27,7 @@ from csi_imaging.model.planes import first_part
 from csi_imaging.model.sky import SkyModel
 from csi_imaging.products.result import Cube, ImageSet, Result
 from csi_imaging.solver.iteration import Watch
+from csi_imaging.solver.annealing import fits_exactly
 from csi_imaging.solver.resolution import at_resolution
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
@@ -321,7 +322,8 @@ def _diagnose(
 ) -> dict[str, Any]:
     model = posterior.fitted
     details: dict[str, Any] = {}
-    if posterior.history[-1].annealing:  # The residual says nothing about data that were not fitted yet.
+    # The residual says nothing about data that were not fitted yet, or that have no noise.
+    if posterior.history[-1].annealing or fits_exactly(posterior):
         return details
     if run.settings.learn_noise:
         details["residual_excess"] = checks.check_calibration(fitted, model, posterior.weight_scale, cure)
