@@ -20,6 +20,7 @@ from csi_imaging.model.hyperprior import SpectrumModel
 # The mode coupling is the first term of a series, and is trusted to this share of its size. Taken as exact,
 # its error would outweigh chance in the barely measured bands of a large image, and bend its tail.
 DOUBT, LEAST_BAND_WEIGHT = 0.5, 1e-4
+SHARED_OVER = 0.6  # of the measured modes' spacing: that comes nearest to the exact (A D)ₓₓ
 MAX_STEP = 1.0  # of t: its trust region
 
 
@@ -33,10 +34,22 @@ def half_variance(fields: LinearFields, variance: Array) -> Array:
 
 
 def occam_term(fields: LinearFields, measured_modes: float) -> Array:
-    """(A D)ₓₓ / s: the force of D's off-diagonal part, of which ε has taken over its share."""
-    settings, density = fields.model.settings, fields.local().mode_density
+    """(A D)ₓₓ / s: the force of D's off-diagonal part, of which ε has taken over its share.
+
+    (A D)ₓₓ is the density of measured modes. The data cannot tell apart pixels that are closer than those
+    modes are, so such pixels share their modes in proportion to their brightness.
+    """
+    settings, space, density = fields.model.settings, fields.space, fields.local().mode_density
+    density = density * (measured_modes / density.sum())
+    spacing = min(measured_modes / (np.sum(density**2) + 1e-300), density.size) ** (1 / space.dimensions)
+    diffuse, width = fields.block.diffuse, SHARED_OVER * spacing
+    modes, brightness = (
+        space.crop(space.blur(space.extend(x, fade=False), width)) for x in (density, diffuse)
+    )
+    # Beside a bright core the blur's tail would price the halo as the core.
+    price = modes.clip(0) / brightness.clip(diffuse / 2, 2 * diffuse)
     share = settings.temperature * (1 - settings.epsilon) * fields.metric.occam_share
-    return share * (density * measured_modes / density.sum()) / fields.block.diffuse
+    return share * price * (measured_modes / (np.vdot(price, diffuse) + 1e-300))
 
 
 @dataclass(frozen=True)

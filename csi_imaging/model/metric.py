@@ -148,18 +148,18 @@ class JointMetric(Metric):
         return self._summed([part.between_planes(pixels, factors) for part in self.parts])
 
     def unseen_waves(self) -> LongWaves | None:
-        return self._unseen_waves
+        return None if self._local is None else self._unseen_waves
 
     @cached_property
     def _unseen_waves(self) -> LongWaves | None:
-        """The first part's, which outweighs the others in the joint sensitivity."""
+        """The first part's, which outweighs the others in the joint sensitivity but for its scale."""
         first, *others = self.parts
-        if (waves := first.unseen_waves()) is None:
+        if self._local is None or (waves := first.unseen_waves()) is None:
             return None
-        seen = np.asarray(first.sensitivity)
-        seen = seen.mean(axis=0) if seen.ndim > 2 else seen
-        metric = self._summed([waves.metric, *(m.between_waves(waves, reciprocal_of(seen)) for m in others)])
-        return None if metric is None else waves.with_metric(np.mean(seen**2) * metric)
+        joint = self._local[0].reshape(-1, *self._local[0].shape[-2:]).mean(axis=0)
+        own = np.mean(np.square(first.sensitivity)) * waves.metric
+        metric = self._summed([own, *(part.between_waves(waves, reciprocal_of(joint)) for part in others)])
+        return None if metric is None else waves.with_metric(metric)
 
     def _summed(self, entries: list[Any]) -> Array | None:
         if any(each is None for each in entries):

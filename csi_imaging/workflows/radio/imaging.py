@@ -26,8 +26,8 @@ from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.planes import first_part
 from csi_imaging.model.sky import SkyModel
 from csi_imaging.products.result import Cube, ImageSet, Result
-from csi_imaging.solver.iteration import Watch
 from csi_imaging.solver.annealing import fits_exactly
+from csi_imaging.solver.iteration import Watch
 from csi_imaging.solver.resolution import at_resolution
 from csi_imaging.spaces.flat import FlatSpace
 from csi_imaging.spaces.points import BandLimitedPoints
