@@ -56,7 +56,6 @@ def cholesky(matrices: Array) -> Array:
 
 def times(matrices: Array, vectors: Array) -> Array:
     """`vectors` is (n, modes), or has more axes in place of the modes."""
-    product = matrices[:, 0] * vectors[0]
-    for column, row in zip(matrices.swapaxes(0, 1)[1:], vectors[1:], strict=True):
-        product += column * row
-    return product
+    if len(vectors) == 1:
+        return matrices[:, 0] * vectors[0]
+    return np.einsum("ij...,j...->i...", matrices, vectors)
