@@ -5,6 +5,7 @@ The observations are read from the folder CSI_IMAGING_TEST_DATA.
 
 import argparse
 import os
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -42,6 +43,19 @@ def vlba_3c111(data: Path, scratch: Path, half: int, **options: int | None) -> R
     return image_visibilities(scratch / "half.uvfits", size=256, scale="0.12mas", **options)
 
 
+def antennae(data: Path, scratch: Path, half: int, **options: int | None) -> Result:
+    """Every other integration is flagged."""
+    from casacore.tables import table
+
+    path = scratch / f"half{half}.ms"
+    shutil.copytree(data / "radio/alma-antennae-mosaic/all_fields.ms", path, copy_function=shutil.copyfile)
+    with table(str(path), readonly=False, ack=False) as rows:
+        flags = rows.getcol("FLAG")
+        flags[np.unique(rows.getcol("TIME"), return_inverse=True)[1] % 2 != half] = True
+        rows.putcol("FLAG", flags)
+    return image_visibilities(path, size=160, scale="0.33arcsec", **options)
+
+
 def fermi_centre(data: Path, scratch: Path, half: int, **options: int | None) -> Result:
     stem = data / "photon/fermi-3fhl-gc/fermi-3fhl-gc"
     return image_photons(
@@ -54,7 +68,7 @@ def fermi_centre(data: Path, scratch: Path, half: int, **options: int | None) ->
     )
 
 
-OBSERVATIONS = {"VLBA 3C 111": vlba_3c111, "Fermi Galactic centre": fermi_centre}
+OBSERVATIONS = {"VLBA 3C 111": vlba_3c111, "ALMA Antennae": antennae, "Fermi Galactic centre": fermi_centre}
 
 
 def some_events(path: str, scratch: Path, half: int, seed: int) -> Path:
@@ -104,12 +118,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--threads", type=int)
+    parser.add_argument("--data", nargs="+", choices=OBSERVATIONS, default=list(OBSERVATIONS))
     options, data = parser.parse_args(), os.environ.get("CSI_IMAGING_TEST_DATA")
     if not data:
         parser.error("set CSI_IMAGING_TEST_DATA to the folder of public observations")
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
-        for name, image in OBSERVATIONS.items():
+        for name in options.data:
+            image = OBSERVATIONS[name]
             halves = (
                 image(Path(data), Path(scratch), half, seed=options.seed + half, threads=options.threads)
                 for half in range(2)

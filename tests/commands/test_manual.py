@@ -4,6 +4,8 @@ import os
 import re
 import subprocess
 import sys
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import pytest
@@ -38,6 +40,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
             assert anchor in [re.sub(r"[^\w -]", "", text).lower().replace(" ", "-") for text in headings]
+
+
+def test_each_equation_points_to_a_function():
+    page = (ROOT / "docs/method.md").read_text(encoding="utf-8")
+    places = re.findall(r"\| `([\w/]+)\.py` \| `([\w.]+)` \|", page)
+    assert len(places) > 15
+    for path, name in places:
+        assert attrgetter(name)(import_module(f"csi_imaging.{path.replace('/', '.')}")) is not None
 
 
 def test_the_readme_lists_every_page():
