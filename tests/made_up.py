@@ -1,5 +1,6 @@
 """Results put together by hand, whose every number is known without the solver."""
 
+import os
 import shutil
 import subprocess
 from pathlib import Path
@@ -72,6 +73,27 @@ def cli(*words):
 
 def tool(name):
     return shutil.which(name) or pytest.skip(f"{name} is not installed")
+
+
+def browsed(page, reader, folder):
+    """The page once a browser has run it, with a reader's script at its end."""
+    (folder / "read.html").write_text(page.replace("</body>", reader), encoding="utf-8")
+    flags = ["--headless", "--disable-gpu", "--no-first-run", f"--user-data-dir={folder / 'profile'}"]
+    flags += [
+        "--disable-quic",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+    ]
+    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
+    command = [
+        tool("chromium"),
+        *flags,
+        "--virtual-time-budget=1700",
+        "--dump-dom",
+        (folder / "read.html").as_uri(),
+    ]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
 
 
 def assert_valid_fits(folder):

@@ -32,7 +32,7 @@ class RadialPsf:
 
     def rings(self) -> tuple[Array, Array]:
         """The angles of thin rings, and the share of the flux in each."""
-        edges = self.angles[-1] * np.linspace(0, 1, 2001) ** 2
+        edges = min(self.angles[-1], np.pi) * np.linspace(0, 1, 2001) ** 2
         middles = (edges[1:] + edges[:-1]) / 2
         flux = self.at(middles) * np.sin(middles) * np.diff(edges)
         return middles, flux / flux.sum()
@@ -50,7 +50,7 @@ def king_core(fwhm: Any, slope: Any) -> Any:
 
 def king(fwhm: float, slope: float) -> RadialPsf:
     """It ends at 30 FWHM. At a slope of 1.5, 2% of the flux would lie further out."""
-    angles = min(30 * fwhm, np.pi) * np.linspace(0, 1, 1000) ** 2
+    angles = 30 * fwhm * np.linspace(0, 1, 1000) ** 2
     return RadialPsf(angles, (1 + (angles / king_core(fwhm, slope)) ** 2) ** -slope)
 
 

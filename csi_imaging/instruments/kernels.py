@@ -62,6 +62,8 @@ def flat_kernel(psf: Psf, spacing: tuple[float, ...], shape: tuple[int, ...]) ->
     if isinstance(psf, GaussianPsf):
         profiles = (_gaussian(psf.sigma / step, n) for step, n in zip(spacing, shape, strict=True))
         return reduce(np.multiply.outer, profiles)
+    shrink = 1e-3 / psf.angles[-1]  # so that the profile's rings are flat, whatever the grid's unit
+    psf, spacing = RadialPsf(shrink * psf.angles, psf.density), tuple(shrink * step for step in spacing)
     radius = min(psf.radius(KEPT), max(step * n for step, n in zip(spacing, shape, strict=True)))
     reach = [int(radius / step + 0.5) for step in spacing]
     angles, flux = psf.rings()

@@ -12,6 +12,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.model.points import Points, sampled
 from csi_imaging.search.evidence import AROUND, FAINTEST, Evidence, Verdicts
 from csi_imaging.search.matched_filter import TINY
+from csi_imaging.search.pairs import as_pairs
 from csi_imaging.search.spikes import cut_out, paste_in
 from csi_imaging.spaces.neighbours import near_pairs
 
@@ -71,24 +72,39 @@ def decided(evidence: Evidence, rejected: Array) -> Edit | None:
             break
         likely = likely | more
         born = _alone(evidence, new, likely, swallowed)
-    if keep.all() and not born.any():
+    split, members = _pairs(evidence, new[swallowed], new.positions[born], rejected)
+    if keep.all() and not born.any() and not len(members):
         return None
 
     field = evidence.fields.block.coefficients[0]
     if positive and not keep.all():
         field = paste_in(evidence, field, points[~keep])
-    if (born & swallowed).any():
-        field = cut_out(evidence, field, new.positions[born & swallowed])
+    if len(taken := np.vstack([new.positions[born & swallowed], split])):
+        field = cut_out(evidence, field, taken)
     added = new[born]
     flux = np.where(swallowed[born], added.flux, np.minimum(added.flux, _available(evidence, added)))
-    changes = np.sum(np.r_[present.significance[~keep], added.significance] > LISTED)
+    changes = np.sum(np.r_[present.significance[~keep], added.significance] > LISTED) + len(members)
     return Edit(
         field=field,
-        points=points[keep] + evidence.population.members(Points(added.positions, flux)),
+        points=points[keep] + evidence.population.members(Points(added.positions, flux) + members),
         kept=np.flatnonzero(keep),
         rejected=rejected,
         decisive=changes > evidence.model.settings.tolerance * len(points),
     )
+
+
+def _pairs(evidence: Evidence, peaks: Verdicts, born: Array, rejected: Array) -> tuple[Array, Points]:
+    """The knots that are tried as pairs, and their members. A place may have failed once, as one source."""
+    shape, reach = evidence.shape, AROUND * evidence.beam
+    places = peaks.positions[(peaks.over_knot < 0) & (peaks.significance > 2 * LISTED)]
+    tried = np.vstack([rejected, *2 * [evidence.points.positions, born]])
+    places = places[np.bincount(near_pairs(shape, places, tried, reach)[0], minlength=len(places)) < 2]
+    first, second, _ = near_pairs(shape, places, places, reach)
+    places = np.delete(places, second[second > first], axis=0)
+    if not len(places) or evidence.space.dimensions != 2:
+        return places[:0], Points(places[:0], np.zeros(0))
+    thin, members = as_pairs(evidence, places)
+    return places[thin], members
 
 
 def _alone(evidence: Evidence, new: Verdicts, chosen: Array, swallowed: Array) -> Array:

@@ -12,16 +12,14 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.free_energy import FreeEnergy, Location
 from csi_imaging.model.point_block import PointBlock, Population
-from csi_imaging.model.points import Points, home_pixels
+from csi_imaging.model.points import Points, home_pixels, sampled
 from csi_imaging.search.matched_filter import TINY, MatchedFilter, Places
 from csi_imaging.spaces.neighbours import near_pairs
 from csi_imaging.spaces.space import PointShape
 
 KNOT = 0.9  # beams: the size of the resolved knot that a point is told from
 AROUND = 2.0  # beams: the scale of a source's surroundings, which end at twice this
-CONTRAST = (
-    6.0  # over them: a higher peak is no easier for the field, since real skies are not log-normal there
-)
+CONTRAST = 6.0  # over them: up to this height a log-normal field makes a peak ever more easily
 SHARPER = 3.0  # the beam's area over that on which a log-normal field makes a peak most cheaply
 PSF_ERROR = 0.1  # of a source's counts, that a stated PSF may put in any one wrong place
 FAINTEST = 2.5  # σ: no sky is crowded enough to make a source of a lower peak, so it is not weighed
@@ -87,16 +85,15 @@ class Evidence:
         places = self._places(points, sensitivity, self._beneath.flat[homes])
         signals = self._refitted(places, homes)
         signals += points.flux * sensitivity**2 * self._filter.precisions(places.level)[:2]
-        return self._weighed(points.positions, signals, places, sensitivity, self.unshared(points))
+        return self._weighed(points.positions, signals, places, sensitivity, self._trusted(points))
 
     def of_residual_peaks(self) -> Verdicts:
-        amplitude = self.sensitivity * self.model.brightness.slope(self._beneath)
-        noise = self.sensitivity * np.sqrt(self._filter.point_precision(2 * np.log(amplitude + TINY))) + TINY
-        score = np.where(self._observed(), self.residual / noise, 0)
-        # Where the fit has not settled, or the model does not hold, the score scatters by more than 1.
-        # Its negative part shows that, and no source.
-        scatter = (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0).astype(np.float32))).clip(1)
-        peaks, positions = self._peaks(score, score > FAINTEST * scatter)
+        score, noise, scatter = self._scores
+        # What may be the echo of a higher peak waits until that is fitted. Gain errors may treble it.
+        echo = 3 * self._sidelobe() * score.max()
+        peaks, positions = self._peaks(
+            score, score > np.maximum(FAINTEST * scatter, min(echo, score.max() / 2))
+        )
         found = Points(positions, score.flat[peaks] / noise.flat[peaks])
         sensitivity = without = self.sensitivity.flat[peaks]
         if self.has_shot_noise:
@@ -108,9 +105,11 @@ class Evidence:
 
     def of_field_peaks(self) -> Verdicts:
         """A source that a log-normal field has swallowed leaves little residual, only a peak of the field."""
-        widths = self.beam * np.array([1 / AROUND, 1, AROUND])
+        widths = self.beam * np.geomspace(1 / AROUND, 1, 3)  # Wider ones would take in a bright neighbour.
         in_point, in_knot, around = self._filter.decomposed(self.diffuse, widths)
-        around = np.maximum(around, np.exp(self._smooth(np.log(self.diffuse))))
+        # That level is rough. The means of the logarithm, which a neighbour hardly moves, bound it.
+        near, wide = (np.exp(self._smooth(np.log(self.diffuse), width)) for width in (AROUND, 2 * AROUND))
+        around = np.maximum(np.minimum(around, near), np.minimum(near, wide))
         point, mixed = self._filter.precisions(np.array([-np.inf]))[:2, 0]
         precision = self.sensitivity**2 * point + TINY
         held, missing = in_point + mixed / point * in_knot, self.residual / precision
@@ -125,14 +124,31 @@ class Evidence:
         precisions = sensitivity**2 * self._filter.precisions(places.level)
         signals = self._filter.filtered(self.residual, places)
         signals += precisions[:2] * places.read(in_point) + precisions[1:3] * places.read(in_knot)
-        unshared = self.unshared(Points(positions, np.zeros(len(peaks))))
-        return self._weighed(positions, signals, places, sensitivity, unshared)
+        trusted = self._trusted(Points(positions, np.zeros(len(peaks))))
+        return self._weighed(positions, signals, places, sensitivity, trusted)
+
+    @cached_property
+    def point_image(self) -> Array:
+        """Of a unit source in the middle, by the plain matched filter."""
+        point = np.zeros(self.space.shape, np.float32)
+        point[tuple(n // 2 for n in self.space.shape)] = 1
+        return self._filter.seen(point).astype(float)
+
+    def data_image(self) -> Array:
+        """By that filter, without the point sources and the smooth part of the field."""
+        peaks = (self.diffuse - np.exp(self._smooth(np.log(self.diffuse)))).clip(0)
+        return self._filter.seen(peaks) + self.residual / (self.sensitivity**2 + TINY)
 
     def unshared(self, points: Points) -> Array:
         """The share of their signal that no brighter source could take over, by its flux and a move."""
         (near, _, squares), shares = self._brighter(points), np.ones(len(points))
         np.minimum.at(shares, near, 1 - np.exp(-squares) * (1 + squares))
         return shares.clip(0)
+
+    def _trusted(self, points: Points) -> Array:
+        """The share of a fitted peak's signal that counts. Some of the scatter near it is its own mark."""
+        scatter = sampled(self.shape, points.positions, self._scores[2])
+        return self.unshared(points) / (scatter**2 - 1).clip(1)
 
     def _spilt(self, points: Points) -> Array:
         """The flux that an error of the PSF may bring here from a brighter source."""
@@ -166,8 +182,10 @@ class Evidence:
         slope = self.model.brightness.slope(beneath)
         if self.model.brightness.positive:
             # To hold the flux, the field need rise by ln(1 + x) and not x: as if it were so much brighter.
-            x = (SHARPER * points.flux / (self.area * beneath)).clip(TINY, CONTRAST)
-            slope = slope * x / np.log1p(x)
+            x = (SHARPER * points.flux / (self.area * beneath)).clip(TINY)
+            rise = x.clip(max=CONTRAST)
+            # A field that makes far higher peaks has learned that from the sources which it swallowed.
+            slope = slope * rise / np.log1p(rise) * np.minimum(2 * CONTRAST / x, 1)
         return Places(*self.shape.stencils(points.positions)[:2], 2 * np.log(sensitivity * slope + TINY))
 
     def _peaks(self, image: Array, among: Array) -> tuple[Array, Array]:
@@ -186,6 +204,17 @@ class Evidence:
         return ratio * plain + (1 - ratio) * self._filter.filtered(self.residual, places)
 
     @cached_property
+    def _scores(self) -> tuple[Array, Array, Array]:
+        """Images: the residual over its noise, that noise, and how far the former scatters beyond 1.
+
+        It does where the fit has not settled, or the model does not hold. Its negative part shows that.
+        """
+        amplitude = self.sensitivity * self.model.brightness.slope(self._beneath)
+        noise = self.sensitivity * np.sqrt(self._filter.point_precision(2 * np.log(amplitude + TINY))) + TINY
+        score = np.where(self._observed(), self.residual / noise, 0)
+        return score, noise, (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0).astype(np.float32))).clip(1)
+
+    @cached_property
     def _blurred_residual(self) -> Array:
         return self._filter.blurred(self.residual)
 
@@ -195,6 +224,12 @@ class Evidence:
         sky = block.added_to(None) * (1 if diffuse is None else diffuse / self.diffuse)
         sky = PointBlock(self.model, self.shape, self.population, points).added_to(sky)
         return self._root_weight * block.local_metric(self._likelihood.metric(sky)).sensitivity
+
+    def _sidelobe(self) -> float:
+        """The highest in the image of a point, over its peak."""
+        image = self.point_image
+        heights = np.sort(image.flat[self.space.peaks(image, image > 0)])
+        return float(heights[-2] / heights[-1]) if len(heights) > 1 else 0.0
 
     def _observed(self) -> Array:
         """Outside a detector the residual comes by the PSF's wings, which the sensitivity leaves out."""
@@ -213,9 +248,9 @@ class Evidence:
             sensitivity[members] = self._sensitivity(self.points[folds < each]).flat[homes[members]]
         return sensitivity
 
-    def _smooth(self, image: Array) -> Array:
+    def _smooth(self, image: Array, beams: float = 2 * AROUND) -> Array:
         space = self.space
-        return space.crop(space.blur(space.extend(image, fade=False), 2 * AROUND * self.beam))
+        return space.crop(space.blur(space.extend(image, fade=False), beams * self.beam))
 
 
 def effective_sensitivity(without: Array, with_source: Array) -> Array:

@@ -71,6 +71,10 @@ class MatchedFilter:
                 row[chosen] += shares * places.read(self._image(each.astype(np.float32)), chosen)
         return scale * total
 
+    def seen(self, sky: Array) -> Array:
+        """Its image by the plain matched filter, for a unit of sensitivity."""
+        return self._image(self._ladder.response * self._modes(sky))
+
     def blurred(self, image: Array) -> Array:
         """To the size of a knot."""
         return self._image(self._blur * self._modes(image))

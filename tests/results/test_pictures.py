@@ -1,7 +1,5 @@
 import json
-import os
 import re
-import subprocess
 from dataclasses import replace
 
 import matplotlib
@@ -9,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import Galactic, SkyCoord
 from astropy.io import fits
-from made_up import FIXTURES, RADIO, cli, flat, result, tool
+from made_up import FIXTURES, RADIO, browsed, cli, flat, result
 from PIL import Image
 
 from csi_imaging.data.geometry import HealpixGeometry
@@ -43,23 +41,7 @@ def test_the_report_works_offline_in_a_browser_and_keeps_names_as_text(tmp_path)
     page = (tmp_path / "a-report.html").read_text(encoding="utf-8")
     assert page.count("<script>") == 1
     assert not re.search(r"""(src|href)=["'](?!data:)|url\(|@import""", page)
-    (tmp_path / "read.html").write_text(page.replace("</body>", READER), encoding="utf-8")
-    flags = ["--headless", "--disable-gpu", "--no-first-run", f"--user-data-dir={tmp_path / 'profile'}"]
-    flags += [
-        "--disable-quic",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-    ]
-    flags += ["--no-sandbox"] if os.geteuid() == 0 else []
-    command = [
-        tool("chromium"),
-        *flags,
-        "--virtual-time-budget=1700",
-        "--dump-dom",
-        (tmp_path / "read.html").as_uri(),
-    ]
-    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
+    dom = browsed(page, READER, tmp_path)
     assert '<body data-seen="Sky,Significance,Sky,Significance">' in dom
     assert "<h1>&lt;/title&gt;&lt;/svg&gt;&lt;script&gt;" in dom and "射电" in dom
     assert "NOT converged" in dom and "7.00 ± 0.50" in dom
