@@ -61,17 +61,20 @@ class Evidence:
         ahead: float = 1.0,
     ) -> None:
         self.shape, self.population, self.points = shape, sources[0], replace(sources[1], given=0)
-        gain = np.sqrt(ahead * curvature.metric.sharpness)
-        self._likelihood, self._root_weight = energy.likelihood, curvature.root_weight * gain
         self.fields = linear = curvature.fields
         self.model, self.space, self.diffuse = linear.model, linear.space, linear.block.diffuse
-        self.sensitivity = linear.sensitivity * gain
         self.residual = -ahead * linear.metric.projected(here.sky_gradient)
         self.beam = float(np.sqrt(linear.point_diagonal[0] / linear.point_diagonal[1]))
         """The standard deviation of the matched filter's image of a point, in pixels."""
         self.area = (np.pi * self.beam**2) ** (self.space.dimensions / 2)
         """A point's flux over its peak, at the instrument's resolution."""
         self.has_shot_noise = linear.metric.has_shot_noise
+        gain = ahead * curvature.metric.sharpness
+        if self.has_shot_noise:  # Photons that fall beyond the grid's edge are lost.
+            inside = self.space.embed(np.ones(self.space.shape, np.float32))
+            gain = gain * self.space.crop(self.space.blur(inside, self.beam / 2))
+        self._likelihood, self._root_weight = energy.likelihood, curvature.root_weight * np.sqrt(gain)
+        self.sensitivity = linear.sensitivity * np.sqrt(gain)
         self._filter = MatchedFilter(linear, KNOT * self.beam)
         # The filters are for uniform skies, so they cannot be given structure that is finer than the beam.
         self._beneath = np.maximum(self._filter.blurred(self.diffuse), self.diffuse.min())
@@ -233,16 +236,17 @@ class Evidence:
 
     def _observed(self) -> Array:
         """Outside a detector the residual comes by the PSF's wings, which the sensitivity leaves out."""
-        if not self.has_shot_noise:
+        least = np.finfo(np.float32).eps ** 0.5
+        if not self.has_shot_noise or self.sensitivity.min() > least * self.sensitivity.max():
             return self.sensitivity > 0
         even = self._sensitivity(self.points[np.arange(0)], np.full(self.space.shape, self.model.level))
         even = (even / even.max()).astype(np.float32)
-        return even > np.maximum(self._smooth(even) / 2, np.finfo(np.float32).eps ** 0.5)
+        return even > np.maximum(self._smooth(even) / 2, least)
 
     def _without_own_noise(self, homes: Array) -> Array:
-        """The sensitivity at each source, with the shot noise only of those in higher e-folds of flux."""
+        """The sensitivity at each source, with the shot noise only of those in higher classes of flux."""
         flux, sensitivity = self.points.flux, np.zeros(len(homes))
-        folds = np.floor(np.log(flux.max(initial=TINY) / flux))
+        folds = np.floor(np.log(flux.max(initial=TINY) / flux) / np.log(CONTRAST))
         for each in np.unique(folds):
             members = folds == each
             sensitivity[members] = self._sensitivity(self.points[folds < each]).flat[homes[members]]

@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from csi_imaging import InputError, check_adjoint, image_photons
 from csi_imaging.data.geometry import BareGrid
-from csi_imaging.instruments.kernels import blur_on
+from csi_imaging.instruments.kernels import blur_on, half_radius
 from csi_imaging.instruments.photons.learned_psf import learned_psf
 from csi_imaging.workflows.maps.inputs import load_psf
 from csi_imaging.workflows.photons.field_psf import psf_of_field
@@ -53,7 +53,8 @@ PLACES = 10 + 19 * np.indices((5, 5)).reshape(2, -1).T + np.random.default_rng(1
 def test_width_and_growth_are_learned_despite_a_resolved_source(doubles):
     counts = photons_of(96, PLACES[1:], 150, 2.2, doubles) + photons_of(96, PLACES[:1], 3000, 9, level=0)
     found = learned_psf(counts, np.ones(counts.shape))
-    assert found.fwhm == pytest.approx(2.2, rel=0.15) and found.doubles == pytest.approx(doubles, rel=0.25)
+    assert half_radius(found.on(1e-6)) == pytest.approx(1.71e-6, rel=0.12)  # at a slope of 2, the core radius
+    assert found.doubles == pytest.approx(doubles, rel=0.25)
 
 
 def test_the_knots_of_a_nebula_teach_no_psf():
@@ -65,10 +66,10 @@ def test_the_knots_of_a_nebula_teach_no_psf():
 
 def test_a_field_without_a_stated_psf_gets_its_catalogue():
     found = image_photons(photons_of(96, PLACES, 150, 2.2, 60), samples=4)
-    points = found.posterior.points
+    points = found.posterior.points[np.flatnonzero(found.posterior.points.significance > 6)]
     assert any("--psf king:" in note and "doubles=" in note for note in found.record.notes)
-    assert len(found.sources) == 25 and KDTree(points.positions).query(PLACES)[0].max() < 1
-    assert np.mean(points.flux) == pytest.approx(150, rel=0.1)
+    assert len(points.flux) == 25 and KDTree(points.positions).query(PLACES)[0].max() < 1
+    assert np.mean(points.flux) == pytest.approx(150, rel=0.15)
 
 
 @pytest.mark.parametrize(

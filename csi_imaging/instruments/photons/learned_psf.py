@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage, special
+from scipy.spatial import KDTree
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.psf import OffAxisPsf, Psf, king, king_core
@@ -42,9 +43,9 @@ def learned_psf(counts: Array, exposure: Array) -> LearnedPsf | None:
     counts, exposure = counts * (exposure > 0.0), exposure / exposure.max()
     if not (peaks := _peaks(counts.astype(float), exposure)):
         return None
-    centres, tables = map(
-        np.array, zip(*(_likelihoods(counts, exposure, *peak) for peak in peaks), strict=True)
-    )
+    places = np.array([place for place, _ in peaks])
+    fitted = [_likelihoods(counts, exposure, place, width, places) for place, width in peaks]
+    centres, tables = map(np.array, zip(*fitted, strict=True))
     logs = np.log(_WIDTHS)
     scatter = special.log_softmax(-(((logs[:, None] - logs) / SCATTER) ** 2) / 2, axis=1)
     as_point = special.logsumexp(tables[:, :, None] + scatter, axis=-1)
@@ -111,9 +112,13 @@ def _peaks(counts: Array, exposure: Array) -> list[tuple[Array, float]]:
     return peaks[:_MOST]
 
 
-def _likelihoods(counts: Array, exposure: Array, place: Array, width: float) -> tuple[Array, Array]:
+def _likelihoods(
+    counts: Array, exposure: Array, place: Array, width: float, places: Array
+) -> tuple[Array, Array]:
     """A peak's centre, and its ln likelihood for each slope and width, with a free flux and level."""
     pixels, counts, exposure = _near(counts, exposure, place, 4 + 6 * width)
+    own = np.linalg.norm(pixels - place, axis=1) <= KDTree(places).query(pixels)[0] + 1e-6
+    pixels, counts, exposure = pixels[own], counts[own], exposure[own]
     centre = place.astype(float)
     for _ in range(10):
         weights = counts * np.exp(-np.sum((pixels - centre) ** 2, axis=1) / (2 * max(width, 1) ** 2))
