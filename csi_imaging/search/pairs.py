@@ -12,7 +12,7 @@ def as_pairs(evidence: Evidence, positions: Array) -> tuple[Array, Points]:
     shape, beam, point = evidence.shape, evidence.beam, evidence.point_image
     image, noise = evidence.data_image(), 1 / (evidence.sensitivity * np.sqrt(point.max()) + 1e-300)
     flux, sharpness = _peaks(evidence, image / point.max(), positions)
-    own = _peaks(evidence, point, shape.positions(point.argmax()[None]))[1][0]
+    own = _peaks(evidence, point, shape.positions(np.atleast_1d(point.argmax())))[1][0]
     # A peak is blunter than a point by the second moments of its flux.
     moments, axes = np.linalg.eigh(np.linalg.inv(own) @ (own - sharpness) @ np.linalg.inv(own))
     error = 2 * beam**2 * sampled(shape, positions, noise) / flux

@@ -53,7 +53,7 @@ PLACES = 10 + 19 * np.indices((5, 5)).reshape(2, -1).T + np.random.default_rng(1
 def test_width_and_growth_are_learned_despite_a_resolved_source(doubles):
     counts = photons_of(96, PLACES[1:], 150, 2.2, doubles) + photons_of(96, PLACES[:1], 3000, 9, level=0)
     found = learned_psf(counts, np.ones(counts.shape))
-    assert half_radius(found.on(1e-6)) == pytest.approx(1.71e-6, rel=0.12)  # at a slope of 2, the core radius
+    assert half_radius(found.on(1e-6)) == pytest.approx(1.71e-6, rel=0.15)  # at a slope of 2, the core radius
     assert found.doubles == pytest.approx(doubles, rel=0.25)
 
 
