@@ -45,7 +45,7 @@ def polarisation_maps(result: Reconstruction, sky: Map, restored: Map | None) ->
     scale = ColourScale(0, float(np.quantile(shown, 0.99)) if shown.size else 1.0, UNCERTAINTY)
     maps["fraction"] = Map("Linear fraction", fraction, "", scale, greyed, opacity=firm)
     cosine, sine = (binned(f(2 * np.radians(images["angle"])), geometry) for f in (np.cos, np.sin))
-    angle, scale = np.degrees(np.arctan2(sine, cosine)) / 2, ColourScale(-90, 90, "twilight")
+    angle, scale = np.degrees(np.arctan2(sine, cosine)) / 2, ColourScale(-90, 90, "hsv")
     maps["angle"] = Map("Electric vector", angle, "degrees east of north", scale, greyed, opacity=firm)
     return maps
 

@@ -154,11 +154,12 @@ def image_visibilities(
             Wideband.of(options, cube),
             Polarimetry.of(options, cube),
         )
-        memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1)
+        fields = len(plan.polarimetry.parameters) if plan.polarimetry else 0
+        memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1, fields)
         array = set_up(vis, options, run.workers, memory)
         if axis.planes is None:
             return plan.reconstruct(run, array, axis.labelled(array.observation.survey.band))
-        run.check_room(axis.planes * math.prod(array.grid.shape))
+        run.check_room((1 + fields) * axis.planes * math.prod(array.grid.shape))
         beams = beams_of(options)
 
         def plane(run: Run, part: Observation, band: Band, guess: Spectrum | None) -> Result:

@@ -154,6 +154,8 @@ class PolarisedFit:
         cure = "give --faraday off" if terms else "give --stokes I"
         check_memory(plain.array.grid.shape, memory, announce=True, cure=cure)
 
+        run.check_room(len(counts) * int(np.prod(plain.array.grid.shape)))
+
         parts = [plain]
         for stokes, array in arrays.items():
             own = with_observation(array, corrections.observation(stokes))
