@@ -9,7 +9,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.posterior import FieldPosterior, Posterior
 from csi_imaging.model.catalogue import Sources
 from csi_imaging.model.points import Points, point_image
-from csi_imaging.model.polarisation import ROTATION, PolarisedSky
+from csi_imaging.model.polarisation.sky import ROTATION, PolarisedSky
 from csi_imaging.products.polarisation.estimates import RM, linear_size
 from csi_imaging.products.polarisation.images import DETECTED, polarisation_images
 from csi_imaging.products.result import Result

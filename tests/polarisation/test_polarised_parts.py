@@ -19,7 +19,7 @@ from csi_imaging.instruments.interferometer.polarisation.feeds import Feeds
 from csi_imaging.instruments.maps import MapLikelihood
 from csi_imaging.instruments.stokes import StokesLikelihood
 from csi_imaging.io.radio.stokes import read_stokes
-from csi_imaging.model.polarisation import PolarisedSky, Rotation
+from csi_imaging.model.polarisation.sky import PolarisedSky, Rotation
 from csi_imaging.model.spectral_index import PowerLaw
 from csi_imaging.parallel.workers import ONE_THREAD
 from csi_imaging.products.polarisation.estimates import linear_angle, linear_size

@@ -30,7 +30,7 @@ def pull(result, folder, name, true=None):
 
 
 def test_a_polarised_sky_with_its_products(tmp_path):
-    vis = simulated(tmp_path, feeds="linear", circular=0.05, points=1)
+    vis = simulated(tmp_path, feeds="linear", circular=0.05, points=1, dynamic_range=4000)
     result = image_visibilities(vis, **QUICK | {"stokes": "IQUV", "points": "auto"})
     (q, u, v), sky = (truth(tmp_path, name) for name in "QUV"), truth(tmp_path)
     assert result.converged

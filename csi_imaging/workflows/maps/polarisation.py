@@ -21,7 +21,7 @@ from csi_imaging.instruments.spin_maps import SpinLikelihood, SpinTransform
 from csi_imaging.instruments.stokes import StokesLikelihood
 from csi_imaging.io.stokes_maps import read_stokes_maps
 from csi_imaging.journal import note, warn
-from csi_imaging.model.polarisation import PolarisedSky
+from csi_imaging.model.polarisation.sky import PolarisedSky
 from csi_imaging.model.sky import Field, OwnPlanes
 from csi_imaging.products.polarisation.images import DETECTED, polarisation_images
 from csi_imaging.products.result import Result

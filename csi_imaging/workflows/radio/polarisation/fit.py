@@ -27,7 +27,7 @@ from csi_imaging.instruments.interferometer.restoration.weighting import Weighti
 from csi_imaging.instruments.interferometer.wideband.misfit import harmless_chi2
 from csi_imaging.journal import note, warn
 from csi_imaging.model.likelihood import Fit, Likelihood
-from csi_imaging.model.polarisation import PolarisedSky, Rotation
+from csi_imaging.model.polarisation.sky import PolarisedSky, Rotation
 from csi_imaging.model.sky import SkyModel
 from csi_imaging.model.spectral_index import PowerLaw
 from csi_imaging.products.result import Result

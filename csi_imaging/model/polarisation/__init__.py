@@ -1,0 +1,1 @@
+"""Stokes Q, U and V as parts of the sky."""
