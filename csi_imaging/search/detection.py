@@ -48,8 +48,11 @@ def log_odds(verdicts: Verdicts, points: Array, knots: Array, pixels: int) -> Ar
     return of_points - np.logaddexp(-verdicts.over_field, of_knots - verdicts.over_knot)
 
 
-def decided(evidence: Evidence, rejected: Array) -> Edit | None:
-    """None if the sources stay as they are. No place in `rejected` is tried again."""
+def decided(evidence: Evidence, rejected: Array, final: bool) -> Edit | None:
+    """None if the sources stay as they are. No place in `rejected` is tried again.
+
+    Until the verdict is `final`, more data may yet support a faint source. They cannot unresolve a wide one.
+    """
     points, pixels, positive = evidence.points, evidence.diffuse.size, evidence.model.brightness.positive
     present, new = evidence.of_sources(), evidence.of_residual_peaks()
     in_residual = len(new)
@@ -61,6 +64,7 @@ def decided(evidence: Evidence, rejected: Array) -> Edit | None:
     knots = new.flux[(swallowed == positive) & (new.over_knot < 0) & (new.significance > FAINTEST)]
 
     keep = log_odds(present, present.flux, knots, pixels) > -HYSTERESIS
+    lasting = np.vstack([rejected, points.positions[~keep & (final | (present.over_knot < 0))]])
     rejected = np.vstack([rejected, points.positions[~keep]])
     untried = np.ones(len(new), bool)
     untried[near_pairs(evidence.shape, new.positions, rejected, AROUND * evidence.beam)[0]] = False
@@ -88,7 +92,7 @@ def decided(evidence: Evidence, rejected: Array) -> Edit | None:
         field=field,
         points=points[keep] + evidence.population.members(Points(added.positions, flux) + members),
         kept=np.flatnonzero(keep),
-        rejected=rejected,
+        rejected=lasting,
         decisive=changes > evidence.model.settings.tolerance * len(points),
     )
 

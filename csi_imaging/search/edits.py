@@ -28,9 +28,8 @@ def searched(
     if search is None or not search.detect:
         return None
     sources = sources_of(curvature.model, with_unknowns(state, here.blocks))
-    edit = decided(Evidence(energy, curvature, here, search.shape, sources, ahead), state.rejected)
-    # A verdict on a part of the data is not final.
-    return replace(edit, rejected=state.rejected) if edit and state.annealing else edit
+    evidence = Evidence(energy, curvature, here, search.shape, sources, ahead)
+    return decided(evidence, state.rejected, final=not state.annealing)
 
 
 def significance(energy: FreeEnergy, curvature: Curvature, here: Location, state: State) -> Array:
