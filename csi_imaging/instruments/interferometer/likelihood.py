@@ -128,6 +128,10 @@ class InterferometerLikelihood(Likelihood):
             return self._regridded(weights, None if self.anchor is None else fit.sky, self.reweightings + 1)
         return self
 
+    def annealed(self, fit: Fit) -> "InterferometerLikelihood":
+        """A w-term that is left out smears bright sources, and the field would learn to be rough from it."""
+        return self.anchored_at(fit.sky) if self.needs_major_cycle(fit) else self
+
     def anchored_at(self, sky: Array) -> "InterferometerLikelihood":
         """A major cycle: exact at this sky, w-term included."""
         return self._regridded(self.weights, sky, self.reweightings)
