@@ -169,8 +169,10 @@ def _table(
     """A cube's tables follow each other, told apart by the column PLANE."""
     tables = [columns_of(result) for result in results]
     columns = [
-        _column(key, np.concatenate([table[key][0] for table in tables]), unit)
-        for key, (_, unit) in tables[0].items()
+        _column(key, np.concatenate([table[key][0] for table in tables if key in table]), unit)
+        for key, (_, unit) in max(
+            tables, key=len
+        ).items()  # A blank plane's has no rows, and may lack columns.
     ]
     if len(tables) > 1:
         rows = [len(table[columns[0].name][0]) for table in tables]
