@@ -48,10 +48,6 @@ class State:
     """See `OccamTerm`."""
     occam_scale: float = 1.0
     """The factor on it. Only short spacings move it."""
-    occam_residual: Array = dataclasses.field(default_factory=_unused)
-    """By how much it last lagged, in modes a pixel."""
-    occam_relaxation: float = 0.5
-    """The share of that which it made up."""
     variance: Array = dataclasses.field(default_factory=_unused)
     """D̂ in the sky's pixels, for ε."""
     point_positions: Array

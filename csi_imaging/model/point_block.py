@@ -97,6 +97,7 @@ class LinearPoints(LinearBlock):
         """Each source's precision with the field held, over that with the field free."""
 
         indices, weights, slopes = block.shape.stencils(points.positions)
+        slopes = slopes * self._unblocked(against, indices, slopes)[..., None]
         columns = np.concatenate([weights[:, None], movable[:, None, None] * slopes], axis=1)
         self._stencils = Stencils(indices, columns * weighted_flux[:, None, None])
         self._trades = self._solved_trades()
@@ -107,6 +108,17 @@ class LinearPoints(LinearBlock):
             self._own_steps[rows] -= given @ np.linalg.solve(
                 given[:, : self._placed], self._own_steps[rows, : self._placed]
             )
+
+    def _unblocked(self, against: Linearisation, indices: Array, slopes: Array) -> Array:
+        """False along an axis where the data push a source against the image's edge: no step could follow."""
+        block, free = self.block, np.ones(slopes.shape[:2], bool)
+        if against.sky_gradient is not None:
+            gradient = self._fields.metric.projected(against.sky_gradient).ravel()[indices]
+            ways = np.where(np.einsum("nap,np->na", slopes, gradient) > 0, -0.1, 0.1)
+            for axis, along in enumerate(np.eye(ways.shape[1])):
+                positions = block.points.positions
+                free[:, axis] = (block.shape.moved(positions, ways * along) != positions).any(axis=1)
+        return free
 
     def _free_response(self, against: Linearisation, homes: Array) -> Array:
         """To flux and to a move. What the field can mimic is less certain than the metric's diagonal says."""

@@ -1,7 +1,6 @@
 """The terms that a descent holds fixed, and how they follow it: the spectra, D̂ and the Occam term."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -18,11 +17,11 @@ from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import State
 from csi_imaging.free.total_flux import TotalFlux
 from csi_imaging.free.unknowns import sources_of
-from csi_imaging.linalg.relaxation import relaxation
 from csi_imaging.model.hyperprior import SpectrumModel
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.solver.reported import ReportedSky
 
+VARIANCE_STEP = 0.5  # of the way to the new D̂: a brighter sky has less of it, which dims it again
 RUNAWAY = 30.0  # in ln P from the start: much further, and single precision overflows
 WILD_VARIANCE = 100.0  # of a log-normal field: the sky would span the whole range that it is clipped to
 
@@ -78,35 +77,25 @@ def _refuse_runaway(spectrum: SpectrumModel, log_power: Array) -> None:
 
 def with_occam_scale(curvature: Curvature, here: Location, short_spacings: Likelihood, state: State) -> State:
     gradient = ReportedSky(here.fields, sources_of(curvature.model, state)[1]).total_gradient(curvature)
-    # The Occam term lags its target, so the factor that this sky was fitted under is not the state's.
-    unscaled = forces.occam_term(curvature.fields, state.measured_modes)
-    if not (state.occam.any() and unscaled.any()):
-        return state
-    felt = float(np.vdot(state.occam, here.fields.diffuse) / np.vdot(unscaled, here.fields.diffuse))
     solution = curvature.solve(gradient, relative=0.01)
-    scale = OccamScale.of(TotalFlux(curvature, gradient, solution.vector), felt, short_spacings, here.sky)
+    scale = OccamScale.of(
+        TotalFlux(curvature, gradient, solution.vector), state.occam_scale, short_spacings, here.sky
+    )
     return replace(state, occam_scale=scale.best, applications=state.applications + solution.applications)
 
 
 def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> State:
     """For a log-normal sky. `variance` is D̂ at temperature 1."""
     settings, fields = curvature.model.settings, curvature.fields
-    targets = {"half_variance": forces.half_variance(fields, variance)}
+    # Damped while annealing, D̂ would freeze a false pedestal in.
+    share = 1.0 if state.annealing else VARIANCE_STEP
+    half_variance = forces.half_variance(fields, variance)
+    state = replace(state, half_variance=(1 - share) * state.half_variance + share * half_variance)
     if settings.epsilon:
-        targets["variance"] = settings.temperature * variance
-        state = state if len(state.variance) else replace(state, variance=targets["variance"])
-    targets["occam"] = state.occam
+        earlier = state.variance if len(state.variance) else settings.temperature * variance
+        state = replace(state, variance=(1 - share) * earlier + share * settings.temperature * variance)
     if settings.corrections:
-        targets["occam"] = state.occam_scale * forces.occam_term(fields, state.measured_modes)
-    # They lag the field and would swing. Damped while annealing, they would freeze a false pedestal in.
-    damping = 1.0
-    if not state.annealing:
-        residual = ((targets["occam"] - state.occam) * fields.block.diffuse).astype(np.float32)
-        damping = min(relaxation(state.occam_relaxation, residual, state.occam_residual), 1)
-        power = fields.local().mode_growth.astype(np.float32)
-        state = replace(state, occam_residual=residual, occam_relaxation=damping, occam_power=power)
-    moved: dict[str, Any] = {
-        name: getattr(state, name) + damping * (target - getattr(state, name))
-        for name, target in targets.items()
-    }
-    return replace(state, **moved)
+        state = replace(state, occam=state.occam_scale * forces.occam_term(fields, state.measured_modes))
+        if not state.annealing:
+            state = replace(state, occam_power=fields.local().mode_growth.astype(np.float32))
+    return state

@@ -175,7 +175,7 @@ def test_unmeasured_flux_is_flagged_and_a_total_supplies_it(resolved_out):
     told = image(vis, total_flux="5.5Jy,0.05Jy")
     assert told.flux == pytest.approx(5.5, abs=0.15)
     # Its error stays as stated, although the visibilities' weights are 100 times off.
-    assert told.posterior.likelihood.factors[1] * told.posterior.weight_scale == pytest.approx(1, rel=0.06)
+    assert told.flux_std == pytest.approx(0.05, rel=0.1)
     assert error(told, sky) < error(alone, sky)
 
 
