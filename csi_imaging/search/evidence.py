@@ -95,7 +95,7 @@ class Evidence:
         # What may be the echo of a higher peak waits until that is fitted. Gain errors may treble it.
         echo = 3 * self._sidelobe() * score.max()
         peaks, positions = self._peaks(
-            score, score > np.maximum(FAINTEST * scatter, min(echo, score.max() / 2))
+            score, score > np.maximum(FAINTEST * scatter, min(echo, score.max() / 2)), self.beam
         )
         found = Points(positions, score.flat[peaks] / noise.flat[peaks])
         sensitivity = without = self.sensitivity.flat[peaks]
@@ -117,7 +117,12 @@ class Evidence:
         precision = self.sensitivity**2 * point + TINY
         held, missing = in_point + mixed / point * in_knot, self.residual / precision
         flux = held + missing
-        peaks, positions = self._peaks(flux, (flux * np.sqrt(precision) > FAINTEST) & (held > missing))
+        # `held` is right only at a source's centre, and may be higher beside it.
+        among, spikes = (
+            (flux * np.sqrt(precision) > FAINTEST) & (held > missing),
+            self._filter.sharpened(self.diffuse, widths),
+        )
+        peaks, positions = self._peaks(spikes, among & (spikes > 0), widths[0])
         sensitivity = self.sensitivity.flat[peaks]
         if self.has_shot_noise:
             sensitivity = effective_sensitivity(
@@ -191,13 +196,13 @@ class Evidence:
             slope = slope * rise / np.log1p(rise) * np.minimum(2 * CONTRAST / x, 1)
         return Places(*self.shape.stencils(points.positions)[:2], 2 * np.log(sensitivity * slope + TINY))
 
-    def _peaks(self, image: Array, among: Array) -> tuple[Array, Array]:
-        """Flat indices, and positions between the pixels, for peaks of the beam's width."""
+    def _peaks(self, image: Array, among: Array, width: float) -> tuple[Array, Array]:
+        """Flat indices, and positions between the pixels, for peaks of this width."""
         peaks = self.space.peaks(image, among)
         centres = self.shape.positions(peaks)
         pixels, _, slopes = self.shape.pictured().stencils(centres)
         rise = np.einsum("nam,nm->na", slopes, image.flat[pixels]) / image.flat[peaks][:, None]
-        return peaks, self.shape.moved(centres, (self.beam**2 * rise).clip(-1 / 2, 1 / 2))
+        return peaks, self.shape.moved(centres, (width**2 * rise).clip(-1 / 2, 1 / 2))
 
     def _refitted(self, places: Places, homes: Array) -> Array:
         """The filtered residual, had the field been fitted at the places' levels and not at its own."""

@@ -79,6 +79,11 @@ class MatchedFilter:
         """To the size of a knot."""
         return self._image(self._blur * self._modes(image))
 
+    def sharpened(self, sky: Array, widths: Array) -> Array:
+        """Its blur to the first width, less that to the last."""
+        first, last = np.exp(-np.outer(widths[[0, -1]] ** 2 / 2, self._square))
+        return self._image((first - last) * self._modes(sky))
+
     def decomposed(self, sky: Array, widths: Array) -> list[Array]:
         """At each pixel, the point, the knot and the level that have the sky's blurs to three widths."""
         space, modes, blurs = self.space, self._modes(sky), np.exp(-np.outer(widths**2 / 2, self._square))
