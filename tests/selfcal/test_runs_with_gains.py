@@ -29,7 +29,7 @@ def error_of(model, truth):
 
 
 def pulls_of(found, true):
-    """Without what all antennas have in common."""
+    """Without what all antennas have in common. The position's error stays, and raises the phases'."""
     rows = join(*(Table(t, copy=True) for t in map(_by_slot, (found, true))), keys=["SLOT", "ANTENNA_NAME"])
     miss = np.angle(np.exp(1j * np.radians(rows["PHASE_1"] - rows["PHASE_2"])), deg=True).reshape(12, -1)
     ratio = np.log(rows["AMPLITUDE_1"] / rows["AMPLITUDE_2"])
@@ -56,7 +56,7 @@ def test_the_command_finds_gains_and_writes_all_that_it_should(tmp_path, monkeyp
     assert done.exit_code == 0 and "errors by antenna" in done.output and "positive sky" not in done.output
     assert "Gain phases" in (tmp_path / "out/a-report.html").read_text()
     assert_valid_fits(tmp_path / "out")
-    assert all(0.5 < pull < 1.6 for pull in pulls_of(Table.read("out/a-gains.fits"), Table.read(gains)))
+    assert all(0.5 < pull < 1.8 for pull in pulls_of(Table.read("out/a-gains.fits"), Table.read(gains)))
     again, without = (
         image_visibilities("copy.uvfits", **QUICK),
         image_visibilities(vis, selfcal="off", **QUICK),

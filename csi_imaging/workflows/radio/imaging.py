@@ -293,6 +293,7 @@ class _Plan:
             space, shape = FlatSpace(grid.shape, grid.scale), BandLimitedPoints(grid.shape)
             return run.solve(space, whole, grid.geometry, shape, guess, sky, watch)
 
+        @self.selfcal.delayed
         def watch(whole: Likelihood, fit: Fit, history: Sequence[Progress]) -> None:
             spectral.watch(_calibrated_data_in(first_part(whole)), fit, history)
 

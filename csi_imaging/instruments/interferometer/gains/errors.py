@@ -139,13 +139,10 @@ def coupled_images(coupling: Coupling, covariance: Covariance) -> Array:
     return np.tensordot(np.vstack([along, across]) @ root, space.images, 1)
 
 
-def variances(
-    coupling: Coupling, deviations: Sequence[Array], weight_scale: float, referenced: bool
-) -> dict[int, Array]:
+def variances(coupling: Coupling, deviations: Sequence[Array], weight_scale: float) -> dict[int, Array]:
     """Of the gains: K⁻¹, and how they follow these draws of the sky's error, under the solver's weights.
 
-    They leave out what all antennas share: the flux scale, and a slot's mean phase. The position's error
-    differs by antenna, and is there if the phases are `referenced`.
+    They leave out what no datum tells: the flux scale, the position, and a slot's mean phase.
     """
     scale, seen = coupling.gains.weight_scale, coupling.sums.counts.any(axis=2)
     followed = [coupling.changes(white) for white in scale**0.5 * coupling.whites(deviations)]
@@ -154,9 +151,6 @@ def variances(
         shifts = np.array([each[sign] for each in followed])
         covariance = precision.covariance() * max(scale / weight_scale, 1)
         covariance += np.einsum("sta,stb->tab", shifts, shifts) / len(shifts)
-        if sign == PHASE and referenced:
-            errors = coupling.gains.gauge_errors(coupling.sums, sign)
-            covariance += np.einsum("sta,stb->tab", errors, errors)
         mean = (sign == PHASE) * seen / seen.sum(axis=1, keepdims=True).clip(1)
         with_mean = np.einsum("tab,tb->ta", covariance, mean)
         of_mean = np.sum(mean * with_mean, axis=1, keepdims=True)

@@ -83,6 +83,11 @@ class SelfCalibrated(Likelihood):
         """The first gains came from no sky, and `revised` may raise `OffCentre`."""
         return not self.referenced and not self.earlier_scale
 
+    @property
+    def provisional(self) -> bool:
+        """The residuals still hold errors that the gains will take up."""
+        return self.sky is None or self._awaits(self.gains)
+
     @cached_property
     def joint(self) -> Joint | None:
         if self.held is None or self.sky is None:

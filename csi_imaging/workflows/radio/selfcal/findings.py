@@ -48,9 +48,7 @@ class Calibration:
         deviations = [
             np.broadcast_to(each, sky.shape).astype(float) for each in self.posterior.deviations[:_SAMPLES]
         ]
-        spread = variances(
-            self._coupling, deviations, self.posterior.weight_scale, self.likelihood.referenced
-        )
+        spread = variances(self._coupling, deviations, self.posterior.weight_scale)
         lattice, seen = gains.lattice, self._coupling.sums.counts.any(axis=2)
         slots, antennas = np.nonzero(seen)
         tracks, moments = np.divmod(slots, len(lattice.times))

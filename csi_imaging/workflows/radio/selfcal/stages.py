@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from csi_imaging.data.radio.visibilities import VisibilitySource
 from csi_imaging.data.stokes import polarised_parameters
 from csi_imaging.errors import InputError
-from csi_imaging.free.posterior import Posterior
+from csi_imaging.free.posterior import Posterior, Progress
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.gains.lattice import has_antennas
 from csi_imaging.instruments.interferometer.gains.watch import GainsNeeded, OffCentre, WatchedLikelihood
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.io.radio.observations import Input
 from csi_imaging.journal import note
-from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.likelihood import Fit, Likelihood
+from csi_imaging.model.planes import first_part
+from csi_imaging.solver.iteration import Watch
 from csi_imaging.workflows.radio.memory import solver_bytes_a_pixel
 from csi_imaging.workflows.radio.options import RadioOptions
 from csi_imaging.workflows.radio.selfcal.copies import Copies
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 Outcome = TypeVar("Outcome")
 Solve = Callable[[Run, Interferometer, Likelihood], Posterior]
+_FIRST_ITERATIONS = 3
 MODES = ("auto", "off", "phase", "full")
 
 
@@ -116,6 +119,20 @@ class SelfCalibration:
         except GainsNeeded as need:
             polarised = bool(polarised_parameters(self.options.get("stokes")))
             raise _Restart(_start_type().first(plain.array, need, self.inputs, polarised)) from None
+
+    def delayed(self, watch: Watch) -> Watch:
+        """Amplitude errors pass for a faint spectrum. So `watch` sees the start, in which a strong one shows,
+        and then nothing until the gains are all there.
+        """
+        since: list[Progress] = []
+
+        def later(whole: Likelihood, fit: Fit, history: Sequence[Progress]) -> None:
+            if not getattr(first_part(whole), "provisional", False):
+                since.append(history[-1])
+            if since or len(history) <= _FIRST_ITERATIONS:
+                watch(whole, fit, since or history)
+
+        return later if self.start else watch
 
     @property
     def cure(self) -> str:
