@@ -17,13 +17,11 @@ class TotalFlux:
         self.change = self.response / max(float(gradient @ self.response), np.finfo(float).tiny)
         """Of the unknowns, with a unit of the sum."""
 
-    def variance(self, means: Array, shifts: Sequence[Array | None], error_modes: Sequence[Array]) -> float:
-        """What very many samples would give. The arguments are those of `draw_residuals`."""
+    def variance(self, means: Array, shifts: Sequence[Array | None]) -> float:
+        """What very many samples would give, but for error modes. Arguments as for `draw_residuals`."""
         curvature, bands, fields = self.curvature, self.curvature.model.bands, self.curvature.fields
         seen = curvature.weighted_change(self.response)
-        variance = np.vdot(seen, curvature.metric.apply(seen)) + sum(
-            np.vdot(seen, m) ** 2 for m in error_modes
-        )
+        variance = np.vdot(seen, curvature.metric.apply(seen))
         blocks = curvature.layout.split(self.response)
         variance += sum(
             np.sum(blocks[n] ** 2 * block.prior_precision) for n, block in curvature.blocks.items()
@@ -36,3 +34,8 @@ class TotalFlux:
                 variance += np.expm1(by_ring).mean(axis=0) @ bands.ring_sums(row**2 * precision)
                 variance += np.mean((by_ring @ bands.ring_sums(row * precision * mean)) ** 2)
         return float(variance)
+
+    def instrument_std(self, error_modes: Sequence[Array]) -> float:
+        """Such as that of the flux scale. It does not make the total yield more to a force."""
+        seen = self.curvature.weighted_change(self.response)
+        return float(np.linalg.norm([np.vdot(seen, mode) for mode in error_modes]))

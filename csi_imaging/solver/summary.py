@@ -153,8 +153,9 @@ def _samples(
         totals[i], converged = total.gradient @ solution.vector, converged and solution.converged
     drawn = float(np.sqrt(np.mean(totals**2))) or 1.0
     keep(count, drawn * total.change)
-    variance = total.variance(means, shifts(20 * count), error_modes)
+    variance = total.variance(means, shifts(20 * count))
     exact = scale.flux_std(variance, float(curvature.fields.block.diffuse.sum()))
+    exact = float(np.hypot(exact, total.instrument_std(error_modes)))
     for i, share in enumerate((exact / drawn - 1) * totals / drawn):
         residuals[:, i] += float(share) * residuals[:, count]
         steps[i] += share * steps[count]

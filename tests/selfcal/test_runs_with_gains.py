@@ -1,5 +1,6 @@
 """Whole runs on simulated gain errors."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
@@ -56,6 +57,8 @@ def test_the_command_finds_gains_and_writes_all_that_it_should(tmp_path, monkeyp
     assert done.exit_code == 0 and "errors by antenna" in done.output and "positive sky" not in done.output
     assert "Gain phases" in (tmp_path / "out/a-report.html").read_text()
     assert_valid_fits(tmp_path / "out")
+    # Twelve antennas with errors of 8% leave the flux scale uncertain by some 2%.
+    assert 0.01 < json.loads((tmp_path / "out/a-summary.json").read_text())["flux_std"] < 0.06
     assert all(0.5 < pull < 1.8 for pull in pulls_of(Table.read("out/a-gains.fits"), Table.read(gains)))
     again, without = (
         image_visibilities("copy.uvfits", **QUICK),
