@@ -21,7 +21,7 @@ class TotalFlux:
         """What very many samples would give, but for error modes. Arguments as for `draw_residuals`."""
         curvature, bands, fields = self.curvature, self.curvature.model.bands, self.curvature.fields
         seen = curvature.weighted_change(self.response)
-        variance = np.vdot(seen, curvature.metric.apply(seen))
+        variance = float(np.vdot(seen, curvature.metric.apply(seen)))
         blocks = curvature.layout.split(self.response)
         variance += sum(
             np.sum(blocks[n] ** 2 * block.prior_precision) for n, block in curvature.blocks.items()
