@@ -97,7 +97,7 @@ def _maps(results: list[Reconstruction], lead: Reconstruction) -> dict[str, Map]
         scales = [plain_scale(sky), plain_scale(std, UNCERTAINTY), signed_scale(significance)]
     else:
         # Point sources would leave no colours for the rest.
-        diffuse = bright_scale(mean(lambda result: result.blanked(result.diffuse)))
+        diffuse = bright_scale(mean(lambda result: result.blanked(result.diffuse)), detected=~limits)
         scales = [diffuse, bright_scale(_without_peaks(std, sky > diffuse.high), UNCERTAINTY)]
         scales.append(ColourScale(0, max(np.nanmax(significance), 5), UNCERTAINTY, knee=5))
     rings, marked = _rings(lead)

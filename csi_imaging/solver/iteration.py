@@ -105,6 +105,7 @@ def iterate(
     fit = Fit(here.sky, scale, measured, curvature.sky_covariance)
 
     change = max(_image_change(curvature, before.sky, here.sky), spectral_change / 10)
+    change = max(change, _total_change(curvature, before.sky, here.sky, change < model.settings.tolerance))
     total = float(here.fields.diffuse.sum() + following.point_flux.sum())
     applications = following.applications + 1 + descent.applications + probing.applications
     progress = Progress(
@@ -156,15 +157,19 @@ def _fitted(model: Model, energy: FreeEnergy, before: Location, state: State) ->
 
 
 def _image_change(curvature: Curvature, before: Array, after: Array) -> float:
-    """The larger of the relative changes of the sky and of its sum.
-
-    Where ten times the sky's error exceeds the sky, it is the yardstick instead.
-    """
+    """Relative. Where ten times the sky's error exceeds the sky, it is the yardstick instead."""
     size, fields = np.abs(after).max(), curvature.fields
     if size == 0:
         return 0.0
     before, after = before / size, after / size
     factors = 1 if fields.block.columns is None else fields.block.columns[0]
     error = np.linalg.norm(fields.slope / size * np.sqrt(fields.local().variance) * factors)
-    image = np.linalg.norm(after - before) / max(np.linalg.norm(after), 10 * error)
-    return float(max(image, abs(after.sum() - before.sum()) / np.abs(after).sum()))
+    return float(np.linalg.norm(after - before) / max(np.linalg.norm(after), 10 * error))
+
+
+def _total_change(curvature: Curvature, before: Array, after: Array, decides: bool) -> float:
+    """Relative, or to twenty times its error if that is more. That takes a solve, made if it `decides`."""
+    change, size = abs(after.sum() - before.sum()), np.abs(after).sum()
+    if decides and change > curvature.model.settings.tolerance * size:
+        size = max(size, 20 * np.sqrt(abs(curvature.sky_covariance(np.ones(after.shape)).sum())))
+    return float(change / size) if size else 0.0

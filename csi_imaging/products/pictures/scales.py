@@ -25,13 +25,18 @@ def _finite(values: Array) -> Array:
     return finite if finite.size else np.zeros(1)
 
 
-def bright_scale(values: Array, colour_map: str = BRIGHTNESS) -> ColourScale:
-    """For images with a few bright pixels: the knee lies where the faintest quarter of the flux ends."""
+def bright_scale(values: Array, colour_map: str = BRIGHTNESS, detected: Array | None = None) -> ColourScale:
+    """For images with a few bright pixels: the knee lies where the faintest quarter of the flux ends.
+
+    It is lower if over three quarters of the `detected` pixels would lie under it.
+    """
     finite = _finite(values)
     high = finite.max() if finite.max() > 0 else 1.0
     rising = np.sort(np.maximum(finite[:: 1 + finite.size // 70_000], 0))
     knee = rising[np.searchsorted(np.cumsum(rising), 0.25 * rising.sum())]
     knee = min(knee, np.quantile(rising, 0.999))  # a core may hold most of the flux, and would hide its jet
+    if detected is not None and detected.any():
+        knee = min(knee, np.quantile(_finite(values[detected]), 0.75))
     knee = max(knee, high / 10**_MOST_DECADES)
     return ColourScale(max(min(np.quantile(finite, 0.01), 0.0), -knee), high, colour_map, knee)
 
