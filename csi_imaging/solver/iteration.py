@@ -28,7 +28,7 @@ Watch = Callable[[Likelihood, Fit, Sequence[Progress]], None]
 """Sees each iteration's fit. It may raise an exception, if the residuals ask for another model."""
 
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
-STEADY_WEIGHTS = 0.02
+STEADY = 0.02  # a relative change of the weights or of the fit
 
 
 def first_state(model: Model, likelihood: Likelihood) -> State:
@@ -75,8 +75,9 @@ def iterate(
     scale = state.weight_scale
     energy, before = free_energy_in(model, likelihood, state)
     unfitted = energy.curvature(before)
-    # After a leap of the weights the fit moves far. Probes from before it would ask for too much weight.
-    counting = None if state.rough else prober.start(unfitted, state)
+    # While the fit moves far, probes from before it would lag, and set the weights and the sky swinging.
+    moving = state.rough or (bool(state.history) and state.history[-1].change > STEADY)
+    counting = None if moving else prober.start(unfitted, state)
     descent = _fitted(model, energy, before, state)
     here = descent.location
 
@@ -123,7 +124,7 @@ def iterate(
         watch(likelihood, fit, (*state.history, progress))
     revised = likelihood.annealed(fit) if anneals else likelihood.revised(fit)
     sources = edit()
-    steady = abs(scale / goal - 1) < STEADY_WEIGHTS and revised is likelihood
+    steady = abs(scale / goal - 1) < STEADY and revised is likelihood
     steady &= sources is None or not sources.decisive
     quiet = steady and probing.converged and change < model.settings.tolerance
     following = replace(
