@@ -30,6 +30,8 @@ COLUMNS = (
     "Their rms z",
     "Largest",
     "Total's z",
+    "Fluxes",
+    "Above 3σ",
 )
 
 
@@ -111,6 +113,8 @@ def cells(first: Result, second: Result) -> list[str]:
         f"{np.sqrt(np.mean(regions**2)):.2f}",
         f"{abs(regions).max():.1f}",
         f"{(first.flux - second.flux) / np.hypot(first.flux_std, second.flux_std):+.2f}",
+        ", ".join(f"{half.flux:.3g} ± {half.flux_std:.2g}" for half in (first, second)),
+        ", ".join(f"{half.summary['detected_share']:.0%}" for half in (first, second)),
     ]
 
 

@@ -13,8 +13,8 @@ from csi_imaging.free.total_flux import TotalFlux
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.likelihood import Likelihood
 
-LEAST_DOUBT = 0.1  # its standard deviation on a log-normal sky
-PATCH_MODES = 100  # measured modes in each of the patches whose roughness is compared
+LEAST_DOUBT = 0.05  # its standard deviation on a log-normal sky, judged against dense algebra
+PATCH_MODES = 64  # measured modes in each of the patches whose roughness is compared
 
 
 @dataclass(frozen=True)
