@@ -14,7 +14,7 @@ from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.likelihood import Likelihood
 
 LEAST_DOUBT = 0.05  # its standard deviation on a log-normal sky, judged against dense algebra
-PATCH_MODES = 64  # measured modes in each of the patches whose roughness is compared
+PATCH_MODES = 25  # measured modes in each of the patches whose roughness is compared
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,8 @@ def _unevenness(total: TotalFlux) -> float:
     If ln s is equally rough everywhere, the fields' |m|²/P in each patch goes as the patch's measured
     modes, within chance. This is the rms of the relative departure beyond chance.
     """
+    from scipy.special import poch
+
     block, space = total.curvature.fields.block, total.curvature.model.space
     whitened = (block.coefficients - block.prior.centres) / np.sqrt(block.prior.powers)
     roughness = np.sum(
@@ -75,5 +77,6 @@ def _unevenness(total: TotalFlux) -> float:
     chance = 2 * patches(modes, width / 2**0.5) / area / expected**2
     departure = 2 * (np.sqrt(found / expected) - 1)  # The root keeps one sharp edge from deciding alone.
     change = space.crop(space.synthesise(total.curvature.layout.split(total.response)[FIELDS][0]))
-    excess = np.average(departure**2 - chance, weights=modes * abs(change) / (1 + chance))
+    by_chance = 8 * (1 - poch(1 / chance, 0.5) * np.sqrt(chance))  # its mean square, for a χ² distribution
+    excess = np.average(departure**2 - by_chance, weights=modes * abs(change) / (1 + chance))
     return float(np.sqrt(max(excess, 0)))
