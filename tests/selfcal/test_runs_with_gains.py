@@ -137,7 +137,8 @@ def observed(sky, phase_rms, sigma, rng):
 
 def test_a_double_source_from_closure_phases_alone():
     sky = blob((24, 24), 12, 12, 1.0) + 0.4 * blob((24, 24), 15, 17, 1.0)
-    result = image_visibilities(observed(sky, 10, 0.02, np.random.default_rng(0)), **QUICK)
+    vis = replace(observed(sky, 10, 0.02, np.random.default_rng(0)), weights=1e18)  # Their scale is learned.
+    result = image_visibilities(vis, **QUICK)
     assert result.summary["gains"]["position_lost"] and "position is lost" in " ".join(result.warnings)
     shift = np.subtract((12, 12), np.unravel_index(result.model.argmax(), sky.shape))
     assert abs(shift).max() <= 3 and result.flux == pytest.approx(1.4, rel=0.07)

@@ -72,7 +72,9 @@ def first_gains(array: Interferometer, lattice: Lattice, weigh: Weights, need: G
     """Phases alone."""
     sums = _first_sums(array, lattice, weigh, need)
     if need.sky is None:
-        return Gains.unknown(lattice, _FREE_PHASES).moved_to(PHASE, aligned_phases(sums.product))
+        gains = Gains.unknown(lattice, _FREE_PHASES).moved_to(PHASE, aligned_phases(sums.product))
+        chi2 = max(sums.chi2(gains.baselines).sum(), 1e-10 * sums.squares.sum()) / 2
+        return replace(gains, weight_scale=sums.counts.sum() / chi2)
     gains = replace(Gains.unknown(lattice), weight_scale=need.weight_scale)
     for _ in range(3):
         gains = gains.with_learned_priors(sums).fitted(sums).unwrapped(sums)
