@@ -10,7 +10,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.model.points import Points, sampled
-from csi_imaging.search.evidence import AROUND, FAINTEST, Evidence, Verdicts
+from csi_imaging.search.evidence import AROUND, FAINTEST, PSF_ERROR, Evidence, Verdicts
 from csi_imaging.search.matched_filter import TINY
 from csi_imaging.search.pairs import as_pairs
 from csi_imaging.search.spikes import cut_out, paste_in
@@ -64,6 +64,8 @@ def decided(evidence: Evidence, rejected: Array, final: bool) -> Edit | None:
     knots = new.flux[(swallowed == positive) & (new.over_knot < 0) & (new.significance > FAINTEST)]
 
     keep = log_odds(present, present.flux, knots, pixels) > -HYSTERESIS
+    if evidence.has_shot_noise:  # A doubtful companion would take flux from a source that is a little wide.
+        keep &= (present.significance > LISTED) | (evidence.unshared(points) > 1 - PSF_ERROR)
     lasting = np.vstack([rejected, points.positions[~keep & (final | (present.over_knot < 0))]])
     rejected = np.vstack([rejected, points.positions[~keep]])
     untried = np.ones(len(new), bool)

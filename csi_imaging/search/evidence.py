@@ -84,7 +84,13 @@ class Evidence:
         points, homes = self.points, home_pixels(self.shape, self.points.positions)
         sensitivity = self.sensitivity.flat[homes]
         if self.has_shot_noise:
-            sensitivity = effective_sensitivity(self._without_own_noise(homes), sensitivity)
+            # A brighter neighbour's counts are noise too, also if it is in the same class of flux.
+            others = self._spilt(points) / PSF_ERROR
+            without = np.minimum(
+                self._without_own_noise(homes),
+                sensitivity * np.sqrt(1 + points.flux / (others + 1e-30 * points.flux)),
+            )
+            sensitivity = effective_sensitivity(np.maximum(without, sensitivity), sensitivity)
         places = self._places(points, sensitivity, self._beneath.flat[homes])
         signals = self._refitted(places, homes)
         signals += points.flux * sensitivity**2 * self._filter.precisions(places.level)[:2]
