@@ -176,7 +176,9 @@ class LinearPoints(LinearBlock):
         )
 
     def is_moving(self, step: Array) -> bool:
-        return bool(abs(step[:, : self._placed]).max() > STILL)
+        """Among hundreds of faint sources, some always move within their errors."""
+        errors = np.sqrt(self.covariance.diagonal(axis1=1, axis2=2))
+        return bool((abs(step) > errors.clip(STILL))[:, : self._placed].any())
 
     def next_population(self) -> Population:
         variances = self.covariance.diagonal(axis1=1, axis2=2)[:, self._placed :].T
