@@ -120,7 +120,8 @@ def test_dirty_images_equal_wsclean(real_data, tmp_path, pattern, scale, level_h
 def test_wsclean_predicts_our_visibilities_from_our_model(tmp_path, points, name):
     pytest.importorskip("casacore")
     path, *_ = simulate_radio(tmp_path, size=64, antennas=12, times=20, channels=2, points=points)
-    result = image_visibilities(path, size=64, scale="0.5arcsec", primary_beam="none", samples=2, threads=1)
+    options = {"primary_beam": "none", "points": "auto" if points else "none", "samples": 2, "threads": 1}
+    result = image_visibilities(path, size=64, scale="0.5arcsec", **options)
     assert bool(len(result.points)) == bool(points)
     assert result.model.min() > 0
     result.write(tmp_path / "ours")

@@ -66,8 +66,9 @@ def test_unseen_flux_is_said_to_be_the_priors_and_a_total_flux_sets_it(sky):
     assert blind.summary["prior_flux"] > 0.6 * blind.flux
     assert measure(blind, circle=f"0,0,{10 * SCALE}rad").prior_flux > 0.1 * blind.flux
     told = image_visibilities(vis, total_flux="1.1Jy,0.02Jy", **GRID)
-    assert blind.flux_std > 2 * told.flux_std
-    assert (told.flux, told.flux_std) == pytest.approx((1.1, 0.02), abs=0.012)
+    weights = np.array([blind.flux_std, 0.02]) ** -2
+    assert told.flux == pytest.approx(np.average([blind.flux, 1.1], weights=weights), abs=0.01)
+    assert told.flux_std == pytest.approx(weights.sum() ** -0.5, rel=0.15)
 
 
 @pytest.mark.parametrize("pointings", [1, 3])
