@@ -12,6 +12,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.total_flux import TotalFlux
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.spaces.space import smoothed_sky
 
 LEAST_DOUBT = 0.05  # its standard deviation on a log-normal sky, judged against dense algebra
 PATCH_MODES = 25  # measured modes in each of the patches whose roughness is compared
@@ -71,7 +72,7 @@ def _unevenness(total: TotalFlux) -> float:
     width = area ** (1 / space.dimensions) / np.sqrt(4 * np.pi)
 
     def patches(image: Array, width: float) -> Array:
-        return space.crop(space.blur(space.embed(image), width)).clip(1e-12 * image.mean())
+        return smoothed_sky(space, image, width).clip(1e-12 * image.mean())
 
     found, expected = patches(roughness, width), patches(modes, width)
     chance = 2 * patches(modes, width / 2**0.5) / area / expected**2

@@ -10,7 +10,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.model.field_block import LinearFields
 from csi_imaging.search.detection import LISTED
 from csi_imaging.search.evidence import effective_sensitivity
-from csi_imaging.spaces.space import PointShape
+from csi_imaging.spaces.space import PointShape, smoothed_sky
 
 LARGEST = 1 / 10  # of the image's side: the standard deviation of the widest blob
 REACH = 4.0  # of a blob's window, in its standard deviations
@@ -94,7 +94,7 @@ class BlobFinder:
 
     def smoothed(self, image: Array) -> Array:
         """It is its own adjoint."""
-        return self._space.crop(self._space.blur(self._space.embed(image), self.smoothing))
+        return smoothed_sky(self._space, image, self.smoothing)
 
     def blobs(self, marks: Array) -> tuple[list[Blob], list[Aperture]]:
         """The significant ones, and all that lie on a pixel which is true in `marks`; and their fluxes."""

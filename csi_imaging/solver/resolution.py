@@ -11,6 +11,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.posterior import Posterior
+from csi_imaging.spaces.space import smoothed_sky
 
 _POOLING = 3.0  # widths of the beam
 
@@ -23,7 +24,7 @@ def at_resolution(
     assert space is not None
 
     def blurred(image: Array, width: float = posterior.resolution / 2**0.5) -> Array:
-        return space.crop(space.blur(space.embed(image), width))
+        return smoothed_sky(space, image, width)
 
     smooth = smooth or blurred
     if not (size := float(posterior.std.max())) > 0:  # at temperature 0, or in a cube's blank plane

@@ -25,7 +25,7 @@ from csi_imaging.solver.compact_sources import compact_sources
 from csi_imaging.solver.flux_errors import point_variances
 from csi_imaging.solver.point_sources import catalogue_of, listed, with_point_sources
 from csi_imaging.solver.reported import ReportedSky
-from csi_imaging.spaces.space import Space
+from csi_imaging.spaces.space import Space, smoothed_sky
 
 POOLING = 3.0  # pixels over which up to 16 samples correct the ladder's variance
 ENOUGH_SAMPLES = 100  # to do without pooling, and without its small bias
@@ -170,7 +170,7 @@ def _pooled_variance(space: Space, residuals: Array, predicted: Array, lognormal
         return predicted * ratio
 
     def pooled(weight: Array, width: float) -> Array:
-        total, norm = (space.crop(space.blur(space.embed(x), width)) for x in (weight * ratio, weight))
+        total, norm = (smoothed_sky(space, x, width) for x in (weight * ratio, weight))
         return total.clip(0) / np.maximum(norm, 1e-3 * weight + 1e-300)
 
     near = pooled(np.ones(space.shape), POOLING * scarcity**0.5)

@@ -131,3 +131,8 @@ class PointShape(Protocol):
 
     def distances(self, first: Array, second: Array) -> Array:
         """In pixels, between each row of `first` and each row of `second`."""
+
+
+def smoothed_sky(space: Space, image: Array, width: float) -> Array:
+    """`Space.blur` for an image of the sky, with nothing beyond its edge. It is its own adjoint."""
+    return space.crop(space.blur(space.embed(image), width))

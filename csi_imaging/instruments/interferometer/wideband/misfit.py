@@ -6,7 +6,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
 from csi_imaging.instruments.interferometer.wideband.nodes import Passband
 from csi_imaging.model.likelihood import Fit
-from csi_imaging.spaces.space import Space
+from csi_imaging.spaces.space import Space, smoothed_sky
 
 _SIGNIFICANT = 5.0**2
 _HARMLESS = 0.1  # χ² for each measured mode: a signal of a third of the image's noise.
@@ -68,7 +68,7 @@ def _proposals(space: Space, sky: Array, gradient: Array) -> list[Array]:
     pull, power = (np.sum((sky * x).reshape(-1, *space.shape), axis=0) for x in (gradient, sky))
     changes = []
     for width in (2.0, max(space.shape) / 16):
-        above, below = (space.crop(space.blur(space.embed(x), width)) for x in (pull, power))
+        above, below = (smoothed_sky(space, x, width) for x in (pull, power))
         changes.append(sky * above / (abs(below) + below.mean()))
     return changes
 
