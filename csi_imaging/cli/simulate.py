@@ -22,6 +22,13 @@ _POINTS: Option = ("--points", int, "Point sources to add.  [default: 0]")
 _NSIDE: Option = ("--nside", int, "Simulate the whole sphere at this HEALPix resolution.")
 _RADIO: tuple[Option, ...] = (
     ("--format", click.Choice(["ms", "uvfits"]), "A Measurement Set or a UVFITS file.  [default: ms]"),
+    (
+        "--morphology",
+        click.Choice(["cloud", "spiral", "lobes"]),
+        "A log-normal cloud, a spiral galaxy, or a radio galaxy with jet and lobes.  [default: cloud]",
+    ),
+    ("--sources", int, "Observe a survey field of this many sources. The brightest has --flux."),
+    ("--primary-beam", "FWHM|none", "Of the Airy beam.  [default: twice the field; less in a mosaic]"),
     ("--frequency", "FREQUENCY", "Such as 1.4GHz."),
     ("--band", float, "Its width over the frequency.  [default: 0.1]"),
     ("--index", float, "The mean spectral index: flux goes as frequency^INDEX."),

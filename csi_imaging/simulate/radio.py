@@ -31,17 +31,21 @@ from csi_imaging.quantities import (
 from csi_imaging.simulate.gains import GainErrors
 from csi_imaging.simulate.radio_observing import Schedule, observe
 from csi_imaging.simulate.radio_polarisation import POLARISED_TRUTHS, PolarisationOptions
-from csi_imaging.simulate.radio_skies import cloud
+from csi_imaging.simulate.radio_skies import cloud, radio_galaxy, spiral_galaxy
+from csi_imaging.simulate.radio_survey import survey_field
 from csi_imaging.simulate.skies import gaussian_field
 
 _MOST_PIXELS = 8192**2
 _INDEX_SLOPE = 4.5  # Of its power spectrum: it is smoother than the brightness.
+_GALAXIES = {"spiral": spiral_galaxy, "lobes": radio_galaxy}
 
 
 def simulate_radio(
     output: str | os.PathLike[str],
     *,
     image: str | os.PathLike[str] | Array | None = None,
+    morphology: Literal["cloud", "spiral", "lobes"] | None = None,
+    sources: int = 0,
     size: SizeLike | None = None,
     scale: QuantityLike | None = None,
     center: PlaceLike | None = None,
@@ -64,6 +68,7 @@ def simulate_radio(
     dynamic_range: float = 1000.0,
     points: int = 0,
     pointings: int = 1,
+    primary_beam: QuantityLike | None = None,
     slope: float = 3.5,
     format: Literal["ms", "uvfits"] = "ms",
     seed: int = 0,
@@ -79,6 +84,9 @@ def simulate_radio(
         The folder for the files.
     image : path or ndarray, optional
         The sky to observe, which is scaled to `flux`. By default it is a log-normal cloud.
+    sources : int, optional
+        Observe a survey field of this many sources, with fluxes from `flux` down to about three times the
+        noise. One in ten is a double, in truth.fits. The others are points, in points.txt. Default: 0.
     points : int, optional
         Point sources to add, which points.txt lists and truth.fits lacks. Default: 0.
 
@@ -87,7 +95,8 @@ def simulate_radio(
     list of Path
         obs.ms or obs.uvfits, and truth.fits. With `index` or `index_spread`, truth-alpha.fits too.
         With `gain_phase` or `gain_amplitude`, truth-gains.fits. With `polarised` or its like,
-        truth-Q.fits, truth-U.fits, truth-V.fits, truth-rm.fits and truth-leakage.fits.
+        truth-Q.fits, truth-U.fits, truth-V.fits, truth-rm.fits and truth-leakage.fits. With `points` or
+        `sources`, points.txt. With `sources`, noise.txt, the noise of a naturally weighted image in Jy.
 
     Examples
     --------
@@ -105,6 +114,13 @@ def simulate_radio(
         raise InputError(
             "--flux, --points or --seed is out of range", "Give 0 to 10000 points and a positive flux"
         )
+    if not 0 <= sources <= 100_000:
+        raise InputError(f"--sources cannot be {sources}", "Give 0 to 100000")
+    if (image is not None) + (morphology is not None) + bool(sources) > 1 or (sources and points):
+        raise InputError(
+            "The options ask for two skies",
+            "Give one of --image, --morphology and --sources, and no --points with --sources",
+        )
     if format == "ms":
         casacore_tables()
     hertz = 5e9 if frequency is None else parse_quantity(frequency, "Hz", "--frequency", "5GHz")
@@ -116,6 +132,7 @@ def simulate_radio(
         antennas=antennas,
         pointings=pointings,
         dynamic_range=dynamic_range,
+        beam=_beam_width(primary_beam),
     )
     gains = GainErrors(gain_phase, gain_amplitude, seed) if gain_phase or gain_amplitude else None
     truths = "truth.fits", "points.txt", "truth-alpha.fits", "truth-gains.fits"
@@ -129,24 +146,28 @@ def simulate_radio(
     )
     is_polarised = polarised is not None or any([circular, rm, rm_spread, leakage, feeds != "circular"])
     paths = [Path(output) / name for name in (f"obs.{format}", *truths, *POLARISED_TRUTHS)]
+    paths += [Path(output) / "noise.txt"] * bool(sources)
     if taken := [path for path in paths if os.path.lexists(path) and not overwrite]:
         raise InputError(f"{taken[0]} exists", "Choose another folder with -o, or give --overwrite")
 
     # The solver's random numbers come from plain seeds, and must not repeat the sky's.
     rng = np.random.default_rng([seed, 0x5C1])
-    sky = flux * _sky(image, size, slope, rng)
+    sky = np.zeros(_shape(size)) if sources else flux * _sky(image, morphology, size, slope, rng)
     centre = Direction.of(parse_coordinates((150, 40) if center is None else center), Equator())
     grid = Grid(sky.shape, parse_angle("0.5arcsec" if scale is None else scale, "--scale"), centre)
     if math.hypot(*grid.shape) * grid.scale > 1:
         raise InputError("The simulated field is wider than a radian", "Lower --size or --scale")
-    sources = _point_sources(grid, sky, points, rng)
+    if sources:
+        sky, listed = survey_field(grid, sources, flux, dynamic_range, rng)
+    else:
+        listed = _point_sources(grid, sky, points, rng)
     indices = None
     if index is not None or index_spread:
         own = np.random.default_rng([seed, 0xA1])  # The sky and the noise stay those of the seed.
         indices = (index or 0) + index_spread * gaussian_field(sky.shape, own, slope=_INDEX_SLOPE)
-        sources[:, 3] = own.normal(index or 0, index_spread, points)
-    polarisation = options.drawn(sky.shape, points, antennas, seed) if is_polarised else None
-    data = observe(grid, sky, schedule, rng, sources, indices, gains, polarisation)
+        listed[:, 3] = own.normal(index or 0, index_spread, len(listed))
+    polarisation = options.drawn(sky.shape, len(listed), antennas, seed) if is_polarised else None
+    data = observe(grid, sky, schedule, rng, listed, indices, gains, polarisation, crowded=bool(sources))
     try:
         Path(output).mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -165,14 +186,17 @@ def simulate_radio(
             gains.table(data.times, data.antenna_names).write(fresh)
     if polarisation:
         polarisation.write_truths(Path(output), sky, grid.geometry, labels, data.antenna_names)
-    if points:
+    if sources:
+        with replacing(paths[-1]) as fresh:
+            fresh.write_text(f"{(2 * data.weight * data.values[..., 0].size) ** -0.5:.6g}\n")
+    if len(listed):
         with replacing(paths[2]) as fresh:
-            places = [grid.direction(east, north) for east, north, *_ in sources]
-            table = np.column_stack([np.degrees([[place.ra, place.dec] for place in places]), sources[:, 2:]])
+            places = [grid.direction(east, north) for east, north, *_ in listed]
+            table = np.column_stack([np.degrees([[place.ra, place.dec] for place in places]), listed[:, 2:]])
             names = ("ra", "dec", "flux", "alpha")[: 3 if indices is None else 4]
             table = table[:, : len(names)]
             if polarisation:
-                fluxes = sources[:, 2] * polarisation.sources.fractions()[1:]
+                fluxes = listed[:, 2] * polarisation.sources.fractions()[1:]
                 table = np.column_stack([table, fluxes.T, polarisation.sources.rm])
                 names += ("q", "u", "v", "rm")
             np.savetxt(fresh, table, fmt="%.14g", header=" ".join(names))
@@ -183,17 +207,32 @@ def simulate_radio(
     return [path for path in paths if path.exists()]
 
 
+def _beam_width(primary_beam: QuantityLike | None) -> float | None:
+    if isinstance(primary_beam, str) and primary_beam.lower() == "none":
+        return math.inf
+    return None if primary_beam is None else parse_angle(primary_beam, "--primary-beam")
+
+
+def _shape(size: SizeLike | None) -> tuple[int, int]:
+    shape = parse_size(128 if size is None else size)
+    if min(shape) < 8 or math.prod(shape) > _MOST_PIXELS:
+        raise InputError(f"--size {size} is out of range", "Give 8 to 8192")
+    return shape
+
+
 def _sky(
     image: str | os.PathLike[str] | Array | None,
+    morphology: str | None,
     size: SizeLike | None,
     slope: float,
     rng: np.random.Generator,
 ) -> Array:
     if image is None:
-        shape = parse_size(128 if size is None else size)
-        if min(shape) < 8 or math.prod(shape) > _MOST_PIXELS:
-            raise InputError(f"--size {size} is out of range", "Give 8 to 8192")
-        return cloud(shape, rng, slope)
+        if morphology in (None, "cloud"):
+            return cloud(_shape(size), rng, slope)
+        if morphology not in _GALAXIES:
+            raise InputError(f"--morphology cannot be {morphology!r}", "Give cloud, spiral or lobes")
+        return _GALAXIES[morphology](_shape(size), rng)
     if size is not None:
         raise InputError("The image sets the size", "Leave out --size")
     if isinstance(image, str | os.PathLike):

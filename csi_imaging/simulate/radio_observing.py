@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,6 +19,7 @@ from csi_imaging.instruments.interferometer.samples import samples_of
 from csi_imaging.simulate.antennas import spiral_tracks
 from csi_imaging.simulate.gains import GainErrors
 from csi_imaging.simulate.radio_polarisation import Polarisation
+from csi_imaging.simulate.radio_survey import MARGIN, band_limited
 
 _MOST_VISIBILITIES = 50_000_000  # They are made in memory.
 
@@ -34,6 +35,8 @@ class Schedule:
     pointings: int = 1
     dynamic_range: float = 1000.0
     """The dirty image's peak over its noise."""
+    beam: float | None = None
+    """The primary beam's FWHM in radians. None suits it to the field, and infinity leaves it out."""
 
     def __post_init__(self) -> None:
         rules = {
@@ -45,6 +48,8 @@ class Schedule:
             "times": (self.times >= self.pointings, "one or more for each pointing"),
             "dynamic_range": (1e-3 <= self.dynamic_range <= 1e9, "a number from 0.001 to 1e9"),
         }
+        if self.beam == math.inf and self.pointings > 1:
+            raise InputError("A mosaic needs a primary beam", "Leave out --primary-beam or --pointings")
         for name, (holds, wanted) in rules.items():
             if not holds:
                 raise InputError(
@@ -57,15 +62,17 @@ class Schedule:
             )
 
 
-def _mosaic(grid: Grid, count: int) -> tuple[list[Direction], float]:
+def _mosaic(grid: Grid, count: int, width: float | None) -> tuple[list[Direction], float]:
     """Pointings on a hexagonal lattice half a beam apart, and the beam's FWHM."""
     field = max(grid.shape) * grid.scale
     if count == 1:
-        return [grid.centre], 2 * field
+        return [grid.centre], width or 2 * field
     steps = np.arange(-20, 21)
     lattice = (steps[:, None] + steps * np.exp(1j * np.pi / 3)).ravel()
     lattice = lattice[np.argsort(np.abs(lattice).round(6), kind="stable")[:count]] / 2
-    width = 0.5 * field / (np.abs(lattice).max() + 0.4)
+    width = width or 0.5 * field / (np.abs(lattice).max() + 0.4)
+    if width * np.abs(lattice).max() > 0.5:
+        raise InputError("The mosaic is wider than a radian", "Lower --primary-beam or --pointings")
     return [grid.direction(width * place.real, width * place.imag) for place in lattice], width
 
 
@@ -79,6 +86,13 @@ def _visibilities(
     return seen
 
 
+def _crowded_visibilities(
+    grid: Grid, uvw: Array, beam: Callable[[Grid], Array], sky: Array, points: Sequence[tuple[float, ...]]
+) -> Array:
+    wider = replace(grid, shape=(grid.shape[0] + 2 * MARGIN, grid.shape[1] + 2 * MARGIN))
+    return _visibilities(wider, uvw, beam, np.pad(sky, MARGIN) + band_limited(wider, np.array(points)), [])
+
+
 def observe(
     grid: Grid,
     sky: Array,
@@ -88,18 +102,20 @@ def observe(
     index: Array | None = None,
     gains: GainErrors | None = None,
     polarisation: Polarisation | None = None,
+    crowded: bool = False,
 ) -> Correlated:
     """With the w-term, an Airy beam, and noise that the weights state truly.
 
     `sources` are rows of (l, m, flux, spectral index). With a map of the `index`, sky and beam change from
-    channel to channel. Without, all channels see those of the central frequency.
+    channel to channel. Without, all channels see those of the central frequency. The sources of a
+    `crowded` field share the sky's transform, and are not summed one by one.
     """
     step = schedule.band * schedule.frequency / schedule.channels
     frequencies = schedule.frequency + step * (np.arange(schedule.channels) - (schedule.channels - 1) / 2)
     tracks = spiral_tracks(
         schedule.antennas, schedule.times, 0.249 * LIGHT / frequencies[-1] / grid.scale, grid.centre
     )
-    aims, width = _mosaic(grid, schedule.pointings)
+    aims, width = _mosaic(grid, schedule.pointings, schedule.beam)
     name = "SIMULATED"
     telescope = Telescope(name, (dish_width(Telescope(name, 1.0), schedule.frequency) or 0) / width)
     fields = tuple(
@@ -111,6 +127,7 @@ def observe(
     uvw, sources = np.empty((len(field_ids), 3)), np.zeros((0, 4)) if sources is None else sources
     values = np.empty((4 if polarisation else 1, len(field_ids), len(frequencies)), complex)
     peak, count = 0.0, len(frequencies)
+    predict = _crowded_visibilities if crowded else _visibilities
     for field in fields:
         rows = np.flatnonzero(field_ids == field.id)
         uvw[rows], ones = tracks.uvw(field.centre, rows), np.ones((len(rows), len(frequencies)))
@@ -134,7 +151,7 @@ def observe(
             )
             for row, (of_sky, of_points) in zip(seen, shares, strict=True):
                 points = list(zip(*sources.T[:2], fluxes * of_points, strict=True))
-                row[part] = _visibilities(grid, moved.uvw[:, part], beam, diffuse * of_sky, points)
+                row[part] = predict(grid, moved.uvw[:, part], beam, diffuse * of_sky, points)
         dirty = Fourier(grid.shape, grid.scale, accuracy=1e-3).image(moved.uvw, seen[0])
         peak = max(peak, dirty.max() / len(moved))
         values[:, rows] = (seen / moved.values).reshape(-1, *ones.shape)

@@ -31,3 +31,20 @@ def spiral_galaxy(shape: tuple[int, int], rng: np.random.Generator) -> Array:
     )
     sky = disk + 2 * np.exp(-0.5 * (radius / 0.045) ** 2)
     return sky / sky.sum()
+
+
+def radio_galaxy(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Two filamentary lobes with sharp edges and hot spots, a core and one jet. Most pixels are empty."""
+    y, x = _coordinates(shape)
+    along, across = 0.94 * x + 0.34 * y, 0.94 * y - 0.34 * x
+
+    def knot(place: float, length: float, width: float) -> Array:
+        return np.exp(-0.5 * (((along - place) / length) ** 2 + (across / width) ** 2))
+
+    # The path through an ellipsoid, whose outline a smooth field distorts.
+    inside = 1 - ((np.abs(along) - 0.36) / 0.27) ** 2 - (across / 0.17) ** 2
+    depth = np.sqrt(np.maximum(inside + gaussian_field(shape, rng, slope=5, spread=0.25), 0))
+    lobes = depth * np.exp(3 * (np.abs(along) - 0.5) + gaussian_field(shape, rng, slope=3, spread=0.6))
+    spots = 8 * knot(0.55, 0.014, 0.011) + 4 * knot(-0.53, 0.02, 0.016)
+    sky = lobes + spots + 6 * knot(0, 0.007, 0.007) + 0.8 * knot(0.22, 0.12, 0.007)
+    return sky / sky.sum()
