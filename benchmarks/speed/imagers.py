@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scores
 from astropy.io import fits
 from cases import PSF_PIXELS, Case, pixels_in
 from scipy.ndimage import gaussian_filter
@@ -22,7 +23,6 @@ Run = dict[str, Any]
 HERE = Path(__file__).parent
 WSCLEAN = "-multiscale -niter 200000 -mgain 0.8 -auto-mask 3 -auto-threshold 0.5 -use-wgridder"
 WEIGHTINGS = ("natural", "briggs 0", "uniform")
-SMOOTHINGS = np.arange(0, 6.1, 0.25)  # σ in pixels, of which WSClean's model gets the one nearest the truth
 # Each program uses the cores as it would for a user, and Python keeps its bytecode.
 _UNSET = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "PYTHONDONTWRITEBYTECODE")
 
@@ -40,30 +40,24 @@ def timed(command: Sequence[object], scratch: Path, cap: int = 0, **environment:
     return run
 
 
-def help_page(scratch: Path) -> Run:
-    return timed([sys.executable, "-m", "csi_imaging", "--help"], scratch)
-
-
 def ours(case: Case, scratch: Path, threads: int | None = None, probed: bool = False) -> Run:
-    """With every default, and all outputs. A probed run also says where its time goes."""
+    """With errors and all FITS files. Only a probed run, which says where its time goes, draws pictures."""
     name, shares = scratch / "ours", scratch / "shares.json"
     program = [HERE / "probe.py", shares] if probed else ["-m", "csi_imaging"]
-    words = [*case.words(), "-o", name, *(["--threads", threads] if threads else [])]
-    run = timed([sys.executable, *program, *words], scratch)
-    model, lower, upper = (pixels_in(Path(f"{name}-{part}.fits")) for part in ("model", "lower", "upper"))
-    run |= case.score(model, (lower, upper))
+    flags = [*(["--threads", threads] if threads else []), *([] if probed else ["--no-plots"])]
+    run = timed([sys.executable, *program, *case.words(), "-o", name, *flags], scratch)
+    run |= scores.of_ours(case, name) | {"pixels": case.truth.size}
     return run | ({"spent": json.loads(shares.read_text())} if probed else {})
 
 
-def wsclean(case: Case, scratch: Path, weighting: str) -> Run:
+def wsclean(case: Case, scratch: Path, weighting: str = "briggs 0", threads: int | None = None) -> Run:
     copy = shutil.copytree(case.visibilities, scratch / "obs.ms")  # It writes a model column.
-    size = len(case.truth)
+    size, name = len(case.truth), scratch / "clean"
     grid = ["-size", size, size, "-scale", case.scale, "-weight", *weighting.split()]
-    command = ["wsclean", *grid, *WSCLEAN.split(), "-name", scratch / "clean", copy]
+    flags = [*(["-j", threads] if threads else []), *WSCLEAN.split(), *case.wsclean.split()]
+    command = ["wsclean", *grid, *flags, "-name", name, copy]
     run = timed(command, scratch, OPENBLAS_NUM_THREADS="1")  # It refuses to start otherwise.
-    model = pixels_in(scratch / "clean-model.fits")
-    scores = (case.score(gaussian_filter(model, width)) for width in SMOOTHINGS)
-    return run | min(scores, key=lambda score: score["error"]) | {"weighting": weighting}
+    return run | scores.of_wsclean(case, name)
 
 
 def nifty(case: Case, scratch: Path, python: str, cap: int) -> Run:
@@ -75,7 +69,8 @@ def nifty(case: Case, scratch: Path, python: str, cap: int) -> Run:
     curve = []
     for path in sorted(scratch.glob("iteration-*.npz")):
         with np.load(path) as sky:
-            curve.append({"seconds": sky["time"] - began} | case.score(sky["mean"], tuple(sky["interval"])))
+            reached = scores.of_sky(case, sky["mean"], tuple(sky["interval"]))
+            curve.append({"seconds": sky["time"] - began} | reached)
     if not curve:
         raise RuntimeError(f"NIFTy.re finished no iteration in {cap} s: raise --nifty-seconds")
     return run | min(curve, key=lambda step: step["error"]) | {"curve": curve, "cap": cap}
@@ -87,12 +82,10 @@ def _visibilities(case: Case) -> dict[str, Array | float]:
 
     with tables.table(str(case.visibilities), ack=False) as table:
         uvw, values, weights = (table.getcol(name) for name in ("UVW", "DATA", "WEIGHT"))
-    with tables.table(str(case.visibilities / "SPECTRAL_WINDOW"), ack=False) as table:
-        frequencies = table.getcell("CHAN_FREQ", 0)
     weights = np.broadcast_to(weights.sum(axis=1, keepdims=True), values.shape[:2])
     return {
         "uvw": uvw,
-        "frequencies": frequencies,
+        "frequencies": case.channels,
         "values": values.mean(axis=2),
         "weights": weights,
         "pixel": np.radians(case.pixel),

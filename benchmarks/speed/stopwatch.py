@@ -24,4 +24,5 @@ finally:
 seconds = time.perf_counter() - began
 usage = resource.getrusage(resource.RUSAGE_CHILDREN)
 peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-Path(report).write_text(json.dumps({"status": status, "seconds": seconds, "bytes": peak}))
+cpu = usage.ru_utime + usage.ru_stime
+Path(report).write_text(json.dumps({"status": status, "seconds": seconds, "cpu": cpu, "bytes": peak}))
