@@ -14,7 +14,10 @@ from csi_imaging.cli.radio import IMAGES
 def command(
     output: str, overwrite: bool | None, quiet: bool | None, plots: bool | None, **options: Any
 ) -> None:
-    """Simulate a radio observation of a galaxy into the folder NAME-data, and image it."""
+    """Simulate a radio observation into the folder NAME-data, and image it.
+
+    The sky is a galaxy with a spectral index and point sources, and the antennas' gains have errors.
+    """
     from csi_imaging.products.destination import Destination
     from csi_imaging.products.outputs import parts_of
     from csi_imaging.settings import Settings
@@ -25,8 +28,9 @@ def command(
     destination = Destination(output, parts_of([*IMAGES, "significance"], True), bool(overwrite))
     with destination.opened(), remarks_shown(bool(quiet)):
         destination.admit(())
-        observation, truth = simulate_demo(destination.path("data"), bool(overwrite))
+        observation = simulate_demo(destination.path("data"), bool(overwrite))
     shared: dict[str, Any] = {"output": output, "overwrite": overwrite, "quiet": quiet, "resume": False}
     result = execute(image_visibilities, observation, images=IMAGES, plots=plots, **GRID, **shared, **options)
     if not quiet:
-        say(score(result, truth))
+        for line in score(result, destination.path("data")):
+            say(line)

@@ -227,7 +227,9 @@ def test_demo_runs_without_casacore(tmp_path):
     words = [sys.executable, "-c", program, "demo", "--threads", "1"]
     subprocess.run(words, cwd=tmp_path, check=True, capture_output=True)
     summary = json.loads((tmp_path / "demo-summary.json").read_text())
-    assert summary["flux"] == pytest.approx(1, rel=0.02)
+    points = np.loadtxt(tmp_path / "demo-data/points.txt")
+    assert summary["flux"] == pytest.approx(1 + points[:, 2].sum(), rel=0.03)
+    assert summary["selfcal"] and summary["spectral_index"] and summary["point_sources"] == len(points)
     assert summary["warnings"] == []
     assert subprocess.run(words, cwd=tmp_path, capture_output=True).returncode == 2
     if shutil.which("fitsverify"):
