@@ -1,9 +1,11 @@
 """Kills a run at random moments, resumes it, and sets the result and the time against an unbroken run's.
 
-Give the run's words after `--`, without -o. The exit status is 1 if a resumed run fails or ends elsewhere.
+Give the run's words after `--`, without -o. With --every-part they are only further flags, for a simulated
+observation. The exit status is 1 if a run fails or ends elsewhere.
 """
 
 import argparse
+import json
 import os
 import signal
 import statistics
@@ -18,8 +20,14 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 
+from csi_imaging import simulate_radio
+
 TOLERANCE = 1e-3
 STOPPED_AT = 0.6  # of an unbroken run's time
+EVERY_PART = {
+    **{"format": "uvfits", "seed": 1, "band": 0.5, "channels": 4, "index": -0.7, "index_spread": 0.3},
+    **{"points": 4, "gain_phase": 10, "gain_amplitude": 0.05, "polarised": 0.15},
+}
 
 
 @dataclass(frozen=True)
@@ -51,30 +59,62 @@ class Runner:
             process.communicate()
 
 
+def every_part(folder: Path, size: int) -> list[str]:
+    """Simulates an observation that needs every part, and gives the words that image it."""
+    observation, *_ = simulate_radio(folder, size=size, **EVERY_PART)
+    return ["radio", str(observation), "--size", str(size), "--scale", "0.5arcsec", "--stokes", "IQU"]
+
+
+def parts_left_off(folder: Path) -> list[str]:
+    summary = json.loads((folder / "a-summary.json").read_text())
+    return [part for part in ("spectral_index", "point_sources", "selfcal", "q") if not summary.get(part)]
+
+
+def _arrays(path: Path) -> list[np.ndarray]:
+    """A FITS file's images, and its tables' columns of real numbers."""
+    with fits.open(path, memmap=False) as hdus:
+        found = [hdu.data for hdu in hdus if hdu.data is not None]
+        parts = [
+            part for data in found for part in (map(data.field, data.names) if data.dtype.names else [data])
+        ]
+    return [np.nan_to_num(part.astype(float)) for part in parts if part.dtype.kind == "f"]
+
+
 def difference(folder: Path, unbroken: Path) -> float:
-    """The larger of the sky's and its error's, relative. Infinite if the folders list other files."""
-
-    def pixels(path: Path) -> np.ndarray:
-        data = fits.getdata(path)
-        return np.nan_to_num(np.array(data.field(0) if data.dtype.names else data, float))
-
+    """The largest of any image or column, relative. Infinite if the files or their shapes differ."""
     if sorted(os.listdir(folder)) != sorted(os.listdir(unbroken)):  # noqa: PTH208
         return np.inf
-    pairs = [(pixels(folder / name), pixels(unbroken / name)) for name in ("a-model.fits", "a-std.fits")]
-    return max(np.linalg.norm(found - expected) / np.linalg.norm(expected) for found, expected in pairs)
+    worst = 0.0
+    for path in unbroken.glob("*.fits"):
+        found, expected = _arrays(folder / path.name), _arrays(path)
+        if [each.shape for each in found] != [each.shape for each in expected]:
+            return np.inf
+        for ours, theirs in zip(found, expected, strict=True):
+            worst = max(worst, np.linalg.norm(ours - theirs) / (np.linalg.norm(theirs) or 1))
+    return worst
 
 
 def kills(runner: Runner, unbroken: Path, moments: np.ndarray) -> float:
-    worst, kinds = 0.0, Counter[str]()
+    differences, kinds = [], Counter[str]()
     for moment in moments:
         runner.stop(folder := runner.folder(), moment, signal.SIGKILL)
         _, printed = runner.finish(folder)
         phrases = {"Resuming after": "went on from an iteration", "left alone": "were finished"}
         kinds[next((kind for phrase, kind in phrases.items() if phrase in printed), "solved afresh")] += 1
-        worst = max(worst, difference(folder, unbroken))
+        differences.append(difference(folder, unbroken))
+    worst, alike = max(differences, default=0.0), sum(each <= TOLERANCE for each in differences)
     tally = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
-    print(f"{len(moments)} kills: {tally}. Largest difference from the unbroken run: {worst:.2g}")
+    print(
+        f"{alike} of {len(moments)} kills led to the unbroken result: {tally}. Largest difference: {worst:.2g}"
+    )
     return worst
+
+
+def on_a_cluster(runner: Runner, unbroken: Path) -> float:
+    spread = Runner([*runner.words, "--scheduler", "local"], runner.scratch)
+    spread.finish(folder := spread.folder())
+    print(f"On a local cluster the result differs by {(found := difference(folder, unbroken)):.2g}")
+    return found
 
 
 def resume_times(runner: Runner, repeats: int) -> None:
@@ -92,18 +132,29 @@ def resume_times(runner: Runner, repeats: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("words", nargs="+", help="such as: radio obs.ms --size 256")
+    parser.add_argument("words", nargs="*", help="such as: radio obs.ms --size 256")
+    parser.add_argument(
+        "--every-part", type=int, metavar="SIZE", help="simulate index, sources, gains and polarisation"
+    )
+    parser.add_argument("--cluster", action="store_true", help="compare a run on a local cluster too")
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--repeats", type=int, default=3, help="of the timed resumes")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
+    if not (options.words or options.every_part):
+        parser.error("give a run's words, or --every-part")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     with tempfile.TemporaryDirectory() as scratch:
-        runner = Runner(options.words, Path(scratch))
+        words = every_part(Path(scratch, "data"), options.every_part) if options.every_part else []
+        runner = Runner([*words, *options.words], Path(scratch))
         runner.finish(unbroken := runner.folder())  # It also warms the caches.
+        if options.every_part and (missing := parts_left_off(unbroken)):
+            sys.exit(f"The run did not fit: {', '.join(missing)}")
         whole, _ = runner.finish(runner.folder())
         print(f"An unbroken run takes {whole:.2f} s")
         worst = kills(runner, unbroken, np.random.default_rng(options.seed).uniform(0, whole, options.kills))
+        if options.cluster:
+            worst = max(worst, on_a_cluster(runner, unbroken))
         resume_times(runner, options.repeats)
     sys.exit(int(not worst <= TOLERANCE))
 

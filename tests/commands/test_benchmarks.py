@@ -4,11 +4,13 @@ import json
 import shutil
 import subprocess
 import sys
+from runpy import run_path
 
 import numpy as np
 import pytest
 from astropy.io import fits
-from made_up import FIXTURES, ROOT, cli
+from astropy.table import Table
+from made_up import FIXTURES, ROOT, cli, tool
 from PIL import Image
 
 
@@ -22,7 +24,7 @@ def script(name, *words):
 def speed(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks/speed")
     yield [__import__(name) for name in ("cases", "imagers", "tables")]
-    for name in ("cases", "imagers", "tables"):
+    for name in ("cases", "imagers", "tables", "scores"):
         del sys.modules[name]
 
 
@@ -47,18 +49,53 @@ def test_peak_memory_is_the_childs_own(speed, tmp_path):
 
 def test_the_tables_hold_medians_and_their_ratios(speed, tmp_path):
     def runs(*times, **more):
-        return [{"status": 0, "seconds": time, "bytes": 1e8, "error": 0.1} | more for time in times]
+        return [{"status": 0, "seconds": t, "cpu": t + 2, "bytes": 1e8, "error": 0.1} | more for t in times]
 
     tables = speed[2]
     curve = [{"seconds": time, "error": error} for time, error in ((50, 0.3), (90, 0.104), (120, 0.1))]
     parts = {
         "nebula": {tables.CLEAN: runs(9, 4, 6), tables.OURS: runs(3, 2, 30)},
         "nifty-nebula": {tables.OURS: runs(3), tables.NIFTY: runs(120, curve=curve, cap=130)},
+        "tenfold": {"once": runs(2, pixels=1e5), "ten times": runs(5, pixels=1e5, bytes=1.2e8, status=3)},
     }
     text = tables.markdown(parts)
-    assert "| 3 (2 to 30) | 100 | 0.50 | 1.00 |" in text and "| 120 s, 40 × | 90 s, 30 × |" in text
+    assert "| `nebula` | 6 (4 to 9) | 3 (2 to 30) | 0.50 | 0.62 | 100 | 100 |" in text
+    assert "| `nifty-nebula` | 3 | 130 | 120 | 90 |" in text
+    assert "| ten times, NOT converged | 5 | 120 | 1,200 | 2.50 | 1.20 |" in text
     tables.plot(parts, tmp_path / "a.png")
     assert Image.open(tmp_path / "a.png").format == "PNG"
+
+
+def test_a_catalogue_is_scored_by_its_misses_strays_and_pulls(speed, tmp_path):
+    pytest.importorskip("casacore")
+    case = speed[0].Case.named("deep", tmp_path, shrink=16)
+    case.prepare()
+    ra, dec = case.header["CRVAL1"], case.header["CRVAL2"] + case.pixel * np.array([-20, -10, 0, 10, 20])
+    np.savetxt(case.folder / "points.txt", np.c_[[ra] * 4, dec[:4], [100, 10, 10, 5], [-0.7] * 4])
+    (case.folder / "noise.txt").write_text("1")
+    rows = {"RA": [ra] * 3, "DEC": dec[[0, 1, 4]], "FLUX": [102, 9, 8], "FLUX_ERR": [2, 1, 1]}
+    rows |= {"ALPHA": [-0.5, 3, 3], "ALPHA_ERR": [0.1] * 3}
+    scores = speed[1].scores.of_points(case, Table(rows).as_array())
+    assert scores == pytest.approx({"found": 2 / 3, "false": 1 / 3, "flux_pulls": 1, "index_pulls": 2})
+
+
+def test_one_command_simulates_a_case_and_sets_wsclean_beside_it(tmp_path):
+    tool("wsclean")
+    done = script("speed", tmp_path, "--parts", "band", "--shrink", "8", "--repeats", "1", "--threads", "1")
+    assert done.returncode == 0 and "| `band` | WSClean |" in done.stdout, done.stderr
+    part = json.loads((tmp_path / "speed-shrunk-8.json").read_text())["parts"]["band"]
+    for (run,) in part.values():
+        assert run["error"] < 0.6 and run["index_error"] < 0.45 and run["flux"] == pytest.approx(1, abs=0.1)
+
+
+def test_interruptions_sees_a_change_in_any_output(tmp_path):
+    difference = run_path(ROOT / "benchmarks/interruptions.py")["difference"]
+    for name, phases in {"same": [3.0, 4.0], "changed": [3.0, 5.0], "shorter": [3.0]}.items():
+        (tmp_path / name).mkdir()
+        fits.writeto(tmp_path / name / "a-model.fits", np.ones((2, 2)))
+        Table({"PHASE": phases}).write(tmp_path / name / "a-gains.fits")
+    found = [difference(tmp_path / name, tmp_path / "same") for name in ("same", "changed", "shorter")]
+    assert found == pytest.approx([0, 0.2, np.inf])
 
 
 def test_our_transforms_and_finuffts_agree_with_direct_sums():
