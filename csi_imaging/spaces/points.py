@@ -11,8 +11,7 @@ _NUDGE = 1e-3  # pixels, for the derivatives
 # Pixels. Nearly all of a source's flux stays in its own pixel, and its weights still move smoothly.
 SHARING_WIDTH = 0.35
 # I₀(14 √x) − 1 as a power series, which is far quicker than numpy's I₀ on small arrays.
-_ORDERS = np.arange(1, 30)
-_KAISER = np.cumprod((7 / _ORDERS) ** 2)
+_KAISER = np.cumprod((7 / np.arange(1, 30)) ** 2)
 
 
 class GridPoints(ABC):
@@ -90,7 +89,7 @@ class BandLimitedPoints(GridPoints):
 
     def profile(self, offsets: Array) -> Array:
         inside = np.maximum(1 - (offsets / self.reach) ** 2, 0)
-        return np.sinc(offsets) * (inside[..., None] ** _ORDERS @ _KAISER)
+        return np.sinc(offsets) * inside * np.polynomial.polynomial.polyval(inside, _KAISER)
 
 
 class BinnedPoints(GridPoints):

@@ -28,7 +28,7 @@ from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
 _SETTLED = 0.05
 _MOST_REWEIGHTINGS = 4  # Samples near the outliers' threshold could change sides for ever.
 # Both in χ² for each measured mode, where 1 is an error as large as the noise's: the w-term that is
-# worth modelling, and the move of the sky that is worth a major cycle.
+# worth modelling, and that of the sky's move which is worth a major cycle.
 _W_TERM_MATTERS = 1.0
 _ANCHOR_IS_STALE = 0.5
 # In σ: what a major cycle's transforms may miss of the sky's visibilities, all of them together.
@@ -149,18 +149,23 @@ class InterferometerLikelihood(Likelihood):
     def needs_major_cycle(self, fit: Fit) -> bool:
         noise = max(fit.measured_modes, 1) / fit.weight_scale
         if self.anchor is not None:
-            return self.chi2_of(fit.sky - self.anchor) > _ANCHOR_IS_STALE * noise
+            # The sidelobes of a change carry the w-term of where they fall, even if it lies in the middle.
+            change, depth = fit.sky - self.anchor, self.array.grid.depth()
+            reach = np.hypot(depth, np.sqrt(np.mean(depth**2)))
+            allowed = _ANCHOR_IS_STALE * noise
+            return self.chi2_of(change) > allowed and self.w_term_chi2(change, reach) > allowed
         if self.w_term is not None:
             return self.w_term
         return self.w_term_chi2(fit.sky) > _W_TERM_MATTERS * noise
 
-    def w_term_chi2(self, sky: Array) -> float:
+    def w_term_chi2(self, sky: Array, depth: Array | None = None) -> float:
         """About what ignoring the w-term adds to χ²: Σ weight · |2π w · FT(sky · (n − 1))|².
 
         With w² taken as a fixed share of u² + v², the factor 2πw is a gradient of the image.
         """
         uu, vv, ww = self.array.observation.survey.moments
-        slopes = np.gradient(sky * (self.array.grid.depth() / self.array.grid.scale), axis=(-2, -1))
+        depth = self.array.grid.depth() if depth is None else depth
+        slopes = np.gradient(sky * (depth / self.array.grid.scale), axis=(-2, -1))
         size = float(np.abs(slopes).max()) or 1.0  # Single precision will do, without the sky's unit.
         norms = (self.chi2_of((np.asarray(slope) / size).astype(np.float32)) for slope in slopes)
         return float(ww / (uu + vv)) * size**2 * sum(norms)
