@@ -105,7 +105,7 @@ def kills(runner: Runner, unbroken: Path, moments: np.ndarray) -> float:
     worst, alike = max(differences, default=0.0), sum(each <= TOLERANCE for each in differences)
     tally = ", ".join(f"{count} {kind}" for kind, count in kinds.items())
     print(
-        f"{alike} of {len(moments)} kills led to the unbroken result: {tally}. Largest difference: {worst:.2g}"
+        f"{alike} of {len(moments)} kills gave the unbroken result: {tally}. Largest difference: {worst:.2g}"
     )
     return worst
 

@@ -28,7 +28,7 @@ _RADIO: tuple[Option, ...] = (
         "A log-normal cloud, a spiral galaxy, or a radio galaxy with jet and lobes.  [default: cloud]",
     ),
     ("--sources", int, "Observe a survey field of this many sources. The brightest has --flux."),
-    ("--primary-beam", "FWHM|none", "Of the Airy beam.  [default: twice the field; less in a mosaic]"),
+    ("--beam-width", "FWHM|none", "Of the Airy beam.  [default: twice the field; less in a mosaic]"),
     ("--frequency", "FREQUENCY", "Such as 1.4GHz."),
     ("--band", float, "Its width over the frequency.  [default: 0.1]"),
     ("--index", float, "The mean spectral index: flux goes as frequency^INDEX."),

@@ -22,9 +22,9 @@ class Curvature:
         self.blocks: Mapping[str, LinearBlock] = against.blocks
         self.fields: LinearFields = against.blocks[FIELDS]
         self.model = self.fields.model
-        self.layout = Layout({name: block.prior_precision.shape for name, block in self.blocks.items()})
-        precisions = (block.prior_precision for block in self.blocks.values())
-        self._prior_precision = joined(precisions).astype(np.float32)
+        precisions = {name: block.prior_precision.astype(np.float32) for name, block in self.blocks.items()}
+        self.layout = Layout({name: each.shape for name, each in precisions.items()})
+        self._prior_precision = joined(precisions.values())
 
     @cached_property
     def _deflations(self) -> list[Deflation]:
@@ -84,9 +84,9 @@ class Curvature:
 
         `white` is for the fields, and `rng` for the other blocks.
         """
-        prior = joined(
-            np.sqrt(block.prior_precision)
-            * (white if name == FIELDS else rng.standard_normal(block.prior_precision.shape))
-            for name, block in self.blocks.items()
-        )
-        return prior + self.pull_back(noise)
+        source = self.pull_back(noise.astype(float, copy=False))
+        for (name, part), precision in zip(
+            self.layout.split(source).items(), self.layout.split(self._prior_precision).values(), strict=True
+        ):
+            part += np.sqrt(precision) * (white if name == FIELDS else rng.standard_normal(part.shape))
+        return source

@@ -87,7 +87,9 @@ class FreeEnergy:
 
     def newton_curvature(self, here: Location) -> Curvature:
         fields = here.fields
-        stiffening = np.maximum(fields.prior.occam.power - 1, 0) * fields.occam * fields.diffuse
+        stiffening = (
+            np.maximum(fields.prior.occam.growth(fields.diffuse) - 1, 0) * fields.occam * fields.diffuse
+        )
         return self.curvature(here, lambda own: OWN_CURVATURE * own.clip(0) + stiffening)
 
     def final_curvature(self, here: Location) -> Curvature:

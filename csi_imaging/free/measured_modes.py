@@ -13,7 +13,6 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.state import State
 from csi_imaging.free.traces import probe_traces
-from csi_imaging.linalg.conjugate_gradient import Solution
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.metric import Metric
 from csi_imaging.model.model import Model, Stream
@@ -45,7 +44,8 @@ class _Probe:
     mock_gradient: Array
     powers: Array
     """|y|² and |z|², whitened, for each field and ring."""
-    solution: Solution
+    converged: bool
+    applications: int
 
 
 class Prober:
@@ -53,7 +53,7 @@ class Prober:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._white = [model.white(Stream.PRIOR, i) for i in range(PROBES)]
+        self._white = [model.white(Stream.PRIOR, i).astype(np.float32) for i in range(PROBES)]
         self._noise: dict[int, tuple[Metric, Array]] = {}
 
     def start(self, unfitted: Curvature, state: State) -> Callable[[Curvature], Probing]:
@@ -77,8 +77,8 @@ class Prober:
                 measured=bands.modes * np.minimum(gain * seen / np.maximum(seen + unseen, 1e-300), 1),
                 variance=variance,
                 mock_gradients=np.array([probe.mock_gradient for probe in probes]),
-                converged=all(probe.solution.converged for probe in probes),
-                applications=sum(probe.solution.applications + 2 for probe in probes),
+                converged=all(probe.converged for probe in probes),
+                applications=sum(probe.applications + 2 for probe in probes),
             )
             return _with_traces(probing, fitted, tolerance) if model.settings.probes else probing
 
@@ -89,15 +89,15 @@ class Prober:
         if i not in self._noise or self._noise[i][0] is not metric:
             self._noise[i] = metric, metric.draw(model.generator(Stream.NOISE, i))
         white, noise = self._white[i], self._noise[i][1]
-        source = curvature.random_source(white, noise, model.generator(Stream.POINTS, i))
-        missing = source - curvature.apply(start.astype(np.float32))
+        missing = curvature.random_source(white, noise, model.generator(Stream.POINTS, i))
+        missing -= curvature.apply(start.astype(np.float32, copy=False))
         solution = curvature.solve(missing, absolute=tolerance, least=LEAST_STEPS)
-        residual = start + solution.vector
-        change = curvature.weighted_change(residual.astype(np.float32))
+        residual = (start + solution.vector).astype(np.float32)
+        change = curvature.weighted_change(residual)
         mock = curvature.root_weight * fields.metric.projected(noise - metric.apply(change))
         whitened = curvature.layout.split(residual)[FIELDS] * np.sqrt(fields.prior_precision)
         powers = [[model.bands.ring_sums(row**2) for row in x] for x in (whitened, white - whitened)]
-        return _Probe(residual, mock, np.array(powers), solution)
+        return _Probe(residual, mock, np.array(powers), solution.converged, solution.applications)
 
 
 def _by_ladder(curvature: Curvature) -> Array:
@@ -118,7 +118,7 @@ def _with_traces(probing: Probing, curvature: Curvature, tolerance: float) -> Pr
 
 def rescaled_probes(curvature: Curvature, state: State, earlier: State) -> Array:
     """Unmeasured modes follow the prior. Left behind, they would pass for measured in a loose solve."""
-    bands, factors = curvature.model.bands, np.ones(curvature.layout.size)
+    bands, factors = curvature.model.bands, np.ones(curvature.layout.size, np.float32)
     for row, now, then in zip(
         curvature.layout.split(factors)[FIELDS], state.fields, earlier.fields, strict=True
     ):

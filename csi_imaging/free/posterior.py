@@ -9,6 +9,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.model.catalogue import CompactSources
 from csi_imaging.model.catalogue import PointSources as PointSources
 from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.parallel.stacks import streamed
 from csi_imaging.spaces.space import Space
 
 
@@ -101,7 +102,7 @@ class Posterior:
 
     def total(self, weights: Array | float = 1.0) -> tuple[float, float]:
         """The weighted sum of the sky's pixels and its error, with their correlations."""
-        sums = (self.deviations * weights).reshape(len(self.deviations), -1).sum(axis=1, dtype=float)
+        sums = np.array([np.sum(each * weights, dtype=float) for each in streamed(self.deviations)])
         return float(np.sum(self.mean * weights)), float(np.sqrt(np.mean(sums**2)))
 
 

@@ -44,8 +44,6 @@ class State:
     """Coefficients of the brightness's D̂/2. Zero for a normal sky."""
     occam: Array
     """The Occam penalty on a unit of brightness in each pixel."""
-    occam_power: Array = dataclasses.field(default_factory=_unused)
-    """See `OccamTerm`."""
     occam_scale: float = 1.0
     """The factor on it. Only short spacings move it."""
     variance: Array = dataclasses.field(default_factory=_unused)

@@ -25,16 +25,13 @@ def sources_of(model: Model, state: State) -> tuple[Population, Points]:
 def blocks_of(model: Model, state: State) -> list[Block]:
     """The unknowns of this state, under its priors. A part that is empty has no block."""
     fields = stacked(each.field for each in state.fields)
-    centres = np.zeros_like(fields)
-    centres[0] = state.half_variance
-    for centre, each in zip(centres, state.fields, strict=True):
-        if len(each.cross_shift):
-            centre += each.cross_shift
+    shifts = [state.half_variance, *np.zeros_like(fields[1:])]
+    centres = stacked(
+        shift + each.cross_shift if len(each.cross_shift) else shift
+        for shift, each in zip(shifts, state.fields, strict=True)
+    )
     powers = stacked(model.power(index, each.log_power) for index, each in enumerate(state.fields))
-    occam = OccamTerm(state.occam)
-    if state.occam_power.size:
-        occam = OccamTerm(state.occam, model.diffuse(fields[0]), state.occam_power)
-    blocks: list[Block] = [FieldBlock(model, FieldPrior(powers, centres, occam), fields)]
+    blocks: list[Block] = [FieldBlock(model, FieldPrior(powers, centres, OccamTerm(state.occam)), fields)]
     if model.search is not None and len(state.point_flux):
         blocks.append(PointBlock(model, model.search.shape, *sources_of(model, state)))
     return blocks

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from csi_imaging.arrays import Array, prefixed, unprefixed
 from csi_imaging.linalg.long_waves import LongWaves
 from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
-from csi_imaging.model.metric import Metric, as_matrix
+from csi_imaging.model.metric import Metric, SharedMetric, as_matrix
 from csi_imaging.model.planes import OnPlanes, PlaneChoice
 from csi_imaging.spaces.space import Space
 
@@ -138,8 +139,14 @@ class StokesMetric(Metric):
 
     def apply(self, change: Array) -> Array:
         seen = np.empty_like(change)
-        for part, place, factor in self._blocks:
-            np.multiply(part.apply(change[place]), factor, out=seen[place])
+        begun = [
+            part.begin(change[place], turn)
+            if isinstance(part, SharedMetric)
+            else partial(part.apply, change[place])
+            for turn, (part, place, _) in enumerate(self._blocks)
+        ]
+        for outcome, (_, place, factor) in zip(begun, self._blocks, strict=True):
+            np.multiply(outcome(), factor, out=seen[place])
         return seen
 
     def draw(self, rng: np.random.Generator) -> Array:

@@ -14,7 +14,8 @@ LIMIT = 300
 # A bright compact source gives the preconditioned operator a few huge eigenvalues, which round-off
 # brings back again and again. Once one shows, earlier directions are kept and projected out.
 HUGE = 40.0
-KEPT_NUMBERS, KEPT_LEAST = 2**25, 8
+KEPT_NUMBERS, KEPT_LEAST = 2**25, 4
+WORTH_RECYCLING = 8  # directions: fewer give no eigenvector
 SOFT, STIFF = 0.5, 25.0  # eigenvalues outside this range are the ones that slow a solve down
 GUARD = 30.0  # the two estimates of the error may each be off by this factor, but seldom both
 # Within so few steps the gains fall fast, and the last ones overstate the share that is left by this factor.
@@ -35,7 +36,8 @@ class Subspace:
 
     def mended(self) -> "Subspace":
         """Conjugate again after round-off, and without the directions that it has doubled."""
-        products = self.directions.astype(float) @ self.images.T
+        parts = (np.array_split(rows, 16, axis=1) for rows in (self.directions, self.images))
+        products = np.sum([a.astype(float) @ b.T for a, b in zip(*parts, strict=True)], axis=0)
         sizes, vectors = np.linalg.eigh(products + products.T)
         mixing = (vectors[:, sizes > 1] / np.sqrt(sizes[sizes > 1] / 2)).T.astype(np.float32)
         return Subspace(mixing @ self.directions, mixing @ self.images)
@@ -80,6 +82,9 @@ def conjugate_gradient(
     residual: Array = (source / size).astype(np.float32)  # of order one, so that no product overflows
     solution, direction = np.zeros_like(residual), np.zeros_like(residual)
     room = min(limit, max(KEPT_LEAST, KEPT_NUMBERS // len(residual)))
+    if known is not None and recycle:
+        room = min(room, KEPT_NUMBERS // len(residual) - len(known.directions))
+    recycle, room = recycle and room >= WORTH_RECYCLING, max(room, KEPT_LEAST)
     store = np.empty((2, room if recycle else 0, len(residual)), residual.dtype)
     converged, gained, goal, kept, fresh = False, 0.0, 0.0, 0, True
     if exact_part is not None:

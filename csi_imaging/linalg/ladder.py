@@ -28,15 +28,19 @@ class Ladder:
         self.space, self.powers, self.responses = space, powers, responses
         self.power, self.response = powers[0], responses[0, 0]
         self.log_amplitude = np.log(amplitude + _TINY)
-        self.gain = np.einsum("fk,ffk->k", powers, responses)
         # Under `floor` the data do not matter. The constant mode's wide prior is no guide to that.
         floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
         self.floor = min(floor, self.log_amplitude.max())  # Above all pixels, it would misjudge that mode.
         # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
-        beyond = max(1 - space.multiplicity.sum() / space.domain_size, 0)
+        beyond = max(1 - space.multiplicity.sum(dtype=float) / space.domain_size, 0)
         self.unmodelled_response = beyond * self.response[np.argmax(space.wavenumber)]
 
-    @cached_property
+    @property
+    def gain(self) -> Array:
+        """At a unit amplitude, summed over the fields."""
+        return np.einsum("fk,ffk->k", self.powers, self.responses)
+
+    @property
     def mixtures(self) -> tuple[Array, Array]:
         """The mixtures of the whitened fields that the data measure independently in each mode.
 
@@ -44,9 +48,13 @@ class Ladder:
         """
         if len(self.powers) == 1:
             return self.gain[None], np.broadcast_to(1.0, self.responses.shape)
+        return self._eigenmodes
+
+    @cached_property
+    def _eigenmodes(self) -> tuple[Array, Array]:
         roots = np.sqrt(self.powers)
         gains, parts = eigen(roots[:, None] * self.responses * roots)
-        return gains.clip(0), parts
+        return gains.clip(0), parts.astype(np.float32)
 
 
 class LocalPosterior:
@@ -57,17 +65,19 @@ class LocalPosterior:
 
     def __init__(self, ladder: Ladder, bands: Bands, field: int = 0) -> None:
         self.ladder, self.bands, self.space, self.power = ladder, bands, ladder.space, ladder.powers[field]
-        self._gains, parts = ladder.mixtures
+        gains, parts = ladder.mixtures
         self._loading = 1.0 if len(parts) == 1 else parts[field] ** 2
-        self._modes = self._loading * self.space.multiplicity[None]
+        self._modes = self.space.multiplicity[None]
+        if len(parts) > 1:
+            self._modes = self._loading * self._modes
         top = max(ladder.log_amplitude.max(), ladder.floor)
         levels = np.arange(ladder.floor - 9, top + TABLE_STEP, TABLE_STEP / 2)
         lowest = -2 * top - 12
-        self._column = np.rint((np.log(self._gains + _TINY) - lowest).clip(0) / TABLE_STEP).astype(np.intp)
+        self._column = np.rint((np.log(gains + _TINY) - lowest).clip(0) / TABLE_STEP).astype(np.int16)
         self._gain = np.exp(2 * levels[:, None] + lowest + TABLE_STEP * np.arange(self._column.max() + 1))
         place = (ladder.log_amplitude - levels[0]).clip(0) / (TABLE_STEP / 2)
-        self._level = place.astype(np.intp)
-        self._fraction = place - self._level
+        self._level = place.astype(np.int16)
+        self._fraction = (place - self._level).astype(np.float32)
 
     @cached_property
     def variance(self) -> Array:
@@ -90,17 +100,8 @@ class LocalPosterior:
 
     def free_response(self, factors: Array | float = 1.0, pixels: Array | None = None) -> Array:
         """Σ (1 − w) r(k) f(k) a pixel, for the measured shares w: everywhere, or at these flat indices."""
-        return self._image(1 / (1 + self._gain), self._responses * factors, pixels)
-
-    @cached_property
-    def _responses(self) -> Array:
-        return self._modes * self._gains / self.power
-
-    @property
-    def mode_growth(self) -> Array:
-        """d ln `mode_density` / d ln amplitude."""
-        modes = np.broadcast_to(self.space.multiplicity, self._column.shape)
-        return (self._image(2 * self._gain / (1 + self._gain) ** 2, modes) / self.mode_density).clip(1e-3, 2)
+        responses = self._modes * self.ladder.mixtures[0] / self.power
+        return self._image(1 / (1 + self._gain), responses * factors, pixels)
 
     @property
     def measured(self) -> Array:

@@ -61,7 +61,7 @@ class LadderPreconditioner:
         edge would cut them, at a cost in prior energy that the preconditioner knows nothing of.
         """
         space = self.space
-        density = max(float(space.multiplicity @ (gain > 1)), 1) / space.domain_size
+        density = max(float(space.multiplicity.sum(where=gain > 1, dtype=float)), 1) / space.domain_size
         blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
         return 1 - (1 - blurred.clip(0, 1)) ** 2
 

@@ -46,8 +46,10 @@ class LinearBlock(ABC):
     Every method keeps its argument's precision, and may run in several threads at once.
     """
 
-    prior_precision: Array
-    """Diagonal. It has the shape of a step."""
+    @property
+    @abstractmethod
+    def prior_precision(self) -> Array:
+        """Diagonal. It has the shape of a step."""
 
     @abstractmethod
     def sky_change(self, step: Array, onto: Array | None) -> Array:

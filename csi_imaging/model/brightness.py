@@ -1,5 +1,6 @@
 """From the first field to the brightness of the diffuse sky."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,8 +30,9 @@ class NormalBrightness:
         std = self.level * np.sqrt(variance)
         return std, diffuse - std, diffuse + std
 
-    def samples(self, diffuse: Array, variance: Array, residuals: Array) -> Array:
-        return diffuse + self.level * residuals
+    def sampler(self, diffuse: Array, variance: Array) -> Callable[[Array], Array]:
+        """It takes a residual of the field to a sample of the sky."""
+        return lambda residual: diffuse + self.level * residual
 
 
 @dataclass(frozen=True)
@@ -51,8 +53,9 @@ class LogNormalBrightness(NormalBrightness):
         # At a fixed mean the 84th percentile falls once the variance passes 1, which no upper limit should.
         return std, median / factor, np.maximum(median * factor, std)
 
-    def samples(self, diffuse: Array, variance: Array, residuals: Array) -> Array:
-        return diffuse * np.exp(-variance / 2) * np.exp(residuals)
+    def sampler(self, diffuse: Array, variance: Array) -> Callable[[Array], Array]:
+        median = diffuse * np.exp(-variance / 2)
+        return lambda residual: median * np.exp(residual)
 
 
 def bent(step: Array, measured: Array) -> Array:

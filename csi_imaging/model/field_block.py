@@ -45,11 +45,9 @@ class FieldBlock(Block):
         """Of the further fields, in the sky's pixels."""
         self.columns = None if model.sky is None else factor_columns(model.sky, self.values)
         mean = coefficients - prior.centres
-        self.pull = mean / prior.powers
-        """Φ⁻¹m."""
         occam_energy, self.occam = prior.occam.at(self.diffuse)
         """The Occam term's derivative by the brightness."""
-        self.prior_energy = occam_energy + float(np.vdot(mean, self.pull)) / 2
+        self.prior_energy = occam_energy + float(np.vdot(mean, mean / prior.powers)) / 2
 
     def added_to(self, sky: Array | None) -> Array:
         planes = self.diffuse if self.columns is None else self.diffuse * self.columns[0]
@@ -79,10 +77,9 @@ class PreconditionerCache:
 class LinearFields(LinearBlock):
     def __init__(self, block: FieldBlock, against: Linearisation) -> None:
         self.block, self.model, self.space = block, block.model, block.model.space
-        self.prior_precision = 1 / block.prior.powers
         self.metric = block.local_metric(against.metric)
         self.slope = self.model.brightness.slope(block.diffuse)
-        self.sensitivity = against.root_weight * self.metric.sensitivity
+        self._root_weight = against.root_weight
         amplitude = self.sensitivity * self.slope
         self.ladder = Ladder(self.space, amplitude, block.prior.powers, self.metric.responses)
         self.weighted_slope = against.root_weight * self.slope
@@ -98,6 +95,14 @@ class LinearFields(LinearBlock):
         self._waves = against.metric.unseen_waves
         self._local: dict[int, LocalPosterior] = {}
         self._precondition_with(against)
+
+    @property
+    def sensitivity(self) -> Array:
+        return self._root_weight * self.metric.sensitivity
+
+    @property
+    def prior_precision(self) -> Array:
+        return 1 / self.block.prior.powers
 
     def _own_curvature_along(self, against: Linearisation) -> Array | None:
         """The exponential's: the paper's −ĵ."""
@@ -161,7 +166,11 @@ class LinearFields(LinearBlock):
         return change, lambda seen: self._pull_back(seen, None if own is None else own * pixels[0])
 
     def gradient(self, planes: Array) -> Array:
-        return self._pull_back(planes, self.slope * self.block.occam) + self.block.pull
+        block, prior = self.block, self.block.prior
+        return (
+            self._pull_back(planes, self.slope * block.occam)
+            + (block.coefficients - prior.centres) / prior.powers
+        )
 
     def _pull_back(self, planes: Array, on_first_field: Array | None) -> Array:
         images = times(self._columns[planes.dtype.char], planes.reshape(-1, *self.space.shape))

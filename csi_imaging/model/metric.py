@@ -1,7 +1,7 @@
 """A likelihood's Fisher metric, and the sum of several."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -110,6 +110,14 @@ class Metric(ABC):
     def local(self, space: Space) -> tuple[Array | float, Array | float, Array | float]:
         """The sensitivity, response and Occam share, for a metric that must find them together."""
         return self.sensitivity, self.response(space), self.occam_share
+
+
+class SharedMetric(Metric):
+    """Its products may be made on other machines."""
+
+    @abstractmethod
+    def begin(self, change: Array, turn: int) -> Callable[[], Array]:
+        """Calling what it returns gives `apply`'s outcome. Other `turn`s are worked on side by side."""
 
 
 def reciprocal_of(sensitivity: Array | float) -> Array:

@@ -88,7 +88,9 @@ class Model:
     def squared_frequency(self) -> Array:
         """Of each coefficient, in radians a pixel."""
         space = self.space
-        return (2 * np.pi * space.cycles / math.prod(space.shape) ** (1 / space.dimensions)) ** 2
+        return (2 * np.pi * space.cycles / math.prod(space.shape) ** (1 / space.dimensions)).astype(
+            np.float32
+        ) ** 2
 
     def pixels(self, coefficients: Array) -> Array:
         """Of the sky."""

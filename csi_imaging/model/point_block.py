@@ -79,7 +79,7 @@ class LinearPoints(LinearBlock):
         self._fields: LinearFields = against.blocks[FIELDS]
         self._placed = 1 + axes  # The columns of flux and offsets.
         prior = np.r_[np.ones(self._placed), block.population.std**-2.0]
-        self.prior_precision = np.tile(prior, (len(points), 1))
+        self._prior_precision = np.tile(prior, (len(points), 1))
         homes = home_pixels(block.shape, points.positions)
         weighted_flux = against.root_weight * points.flux
         couplings = weighted_flux[:, None, None] ** 2 * self._fields.metric.couplings(block.columns, homes)
@@ -108,6 +108,10 @@ class LinearPoints(LinearBlock):
             self._own_steps[rows] -= given @ np.linalg.solve(
                 given[:, : self._placed], self._own_steps[rows, : self._placed]
             )
+
+    @property
+    def prior_precision(self) -> Array:
+        return self._prior_precision
 
     def _unblocked(self, against: Linearisation, indices: Array, slopes: Array) -> Array:
         """False along an axis where the data push a source against the image's edge: no step could follow."""

@@ -16,8 +16,9 @@ ALPHA, CURVATURE = "alpha", "curvature"
 class PowerLaw(SkyModel):
     """ln S = ln S₀ + α ℓ + curvature × ℓ², where ℓ is ln(frequency or energy) from the reference's.
 
-    S₀ is reported. The solver's brightness is the mean of ln S over the data, which they measure
-    independently of the index wherever the reference lies.
+    S₀ is reported. The solver's brightness is the mean of S over the data, which they measure
+    independently of the index wherever the reference lies. With the mean of ln S, a wild index would
+    brighten a faint sky for less than the Occam term asks.
     """
 
     offsets: Array
@@ -32,19 +33,35 @@ class PowerLaw(SkyModel):
         index = Field(ALPHA, self.usual_index, mean_std=2.0, std=0.3)
         return (index, Field(CURVATURE, mean_std=1.0, std=0.2)) if self.curved else (index,)
 
+    def factors(self, values: Mapping[str, Array]) -> tuple[Array, Mapping[str, Array]]:
+        levers = self._levers(self.offsets.reshape(-1, *[1] * values[ALPHA].ndim))
+        tilts, mean, slopes = self._band_means(values)
+        factors = tilts / mean * np.exp(self.usual_index * levers[ALPHA])
+        return factors, {name: (lever - slopes[name]) * factors for name, lever in levers.items()}
+
+    def reported(self, values: Mapping[str, Array]) -> tuple[Array, Mapping[str, Array]]:
+        levers, (_, mean, slopes) = self._levers(np.zeros(())), self._band_means(values)
+        log_ratio = np.sum([levers[name] * values[name] for name in levers], axis=0) - np.log(mean)
+        return log_ratio, {name: lever - slopes[name] for name, lever in levers.items()}
+
     def _levers(self, offsets: Array) -> dict[str, Array]:
-        """The derivatives of ln(S / brightness) by each field, at these ℓ."""
+        """The derivatives of ln(S / brightness) by each field, at these ℓ and for the usual spectrum."""
         powers = enumerate(self.fields, 1)
         return {each.name: offsets**n - self.weights @ self.offsets**n for n, each in powers}
 
-    def factors(self, values: Mapping[str, Array]) -> tuple[Array, Mapping[str, Array]]:
-        levers = self._levers(self.offsets.reshape(-1, *[1] * values[ALPHA].ndim))
-        factors = np.exp(np.clip(sum(levers[name] * values[name] for name in levers), -LOG_RANGE, LOG_RANGE))
-        return factors, {name: lever * factors for name, lever in levers.items()}
-
-    def reported(self, values: Mapping[str, Array]) -> tuple[Array, Mapping[str, Array]]:
-        levers = self._levers(np.zeros(()))
-        return np.sum([levers[name] * values[name] for name in levers], axis=0), levers
+    def _band_means(self, values: Mapping[str, Array]) -> tuple[Array, Array, dict[str, Array]]:
+        """Each plane over the usual spectrum's, the mean of that, and its logarithm's derivatives."""
+        levers = self._levers(self.offsets)
+        logs = sum(
+            np.multiply.outer(levers[each.name], values[each.name] - each.mean) for each in self.fields
+        )
+        tilts = np.exp(np.clip(logs, -LOG_RANGE, LOG_RANGE))
+        mean = np.tensordot(self.weights, tilts, 1)
+        return (
+            tilts,
+            mean,
+            {name: np.tensordot(self.weights * x, tilts, 1) / mean for name, x in levers.items()},
+        )
 
 
 def spectral_factor(values: Mapping[str, Array], offset: float) -> Array:

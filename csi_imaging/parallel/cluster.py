@@ -12,8 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from importlib import import_module
 from typing import Any
+from uuid import uuid4
 
 import cloudpickle
 import dask
@@ -25,7 +27,7 @@ from threadpoolctl import threadpool_limits
 from csi_imaging import __version__
 from csi_imaging.errors import InputError
 from csi_imaging.journal import Journal, note, recording, repeat
-from csi_imaging.parallel.workers import Item, Outcome, Threads, WorkersLost
+from csi_imaging.parallel.workers import Item, Outcome, Resident, Threads, WorkersLost
 from csi_imaging.wording import count
 
 _LOOPBACK = "127.0.0.1"  # Without a host, dask listens on an outside interface.
@@ -50,7 +52,7 @@ class Cluster:
     remote = True
 
     def __init__(self, client: Client) -> None:
-        self._client = client
+        self._client, self._kept = client, itertools.count()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A job that holds the cluster does its own share of the work on the worker's one thread."""
@@ -60,29 +62,45 @@ class Cluster:
         return 1
 
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
-        for report in self._reports(cloudpickle.dumps(job), items):
-            repeat(report.journal)
-            if report.error is not None:
-                raise report.error
-            yield report.outcome
-
-    def _reports(self, job: bytes, items: Sequence[Item]) -> Iterator[_Report]:
-        """Jobs report their errors, so whatever is raised here is the cluster's."""
         running: deque[Future] = deque()
-        try:
+        with self._failures_explained():
             # As a task's result, not as scattered data: the scheduler makes it anew if its worker dies.
-            shared = self._client.submit(bytes, job, pure=False)
-            for turn, item in enumerate(items):
-                places = self.places()
+            shared = self._client.submit(bytes, cloudpickle.dumps(job), pure=False)
+        for turn, item in enumerate(items):
+            with self._failures_explained():
                 # Left alone, dask would keep every job on the worker that holds `shared`.
-                where = {"workers": places[turn % len(places)], "allow_other_workers": True} if places else {}
-                running.append(
-                    self._client.submit(_work, shared, cloudpickle.dumps(item), pure=False, **where)
-                )
-                if len(running) > _QUEUED * len(places):
-                    yield running.popleft().result()
-            while running:
-                yield running.popleft().result()
+                where = _preferring(places := self.places(), turn)
+                running.append(self._client.submit(_work_on_copies, shared, cloudpickle.dumps(item), **where))
+            if len(running) > _QUEUED * len(places):
+                yield self._outcome(running.popleft())
+        while running:
+            yield self._outcome(running.popleft())
+
+    def keep(self, make: Callable[[], Callable[[Item], Outcome]]) -> Resident[Item, Outcome]:
+        """If its worker dies, the scheduler has another make it."""
+        with self._failures_explained():
+            where = _preferring(self.places(), next(self._kept))
+            kept = self._client.submit(make, key=f"kept-{uuid4()}", **where)
+
+        def begin(item: Item) -> Callable[[], Outcome]:
+            with self._failures_explained():
+                return partial(self._outcome, self._client.submit(_work, kept, item, **where))
+
+        return begin
+
+    def _outcome(self, future: Future) -> Any:
+        with self._failures_explained():
+            report = future.result()
+        repeat(report.journal)
+        if report.error is not None:
+            raise report.error
+        return report.outcome
+
+    @contextmanager
+    def _failures_explained(self) -> Iterator[None]:
+        """Jobs report their errors, so whatever is raised here is the cluster's."""
+        try:
+            yield
         except KilledWorker:
             raise WorkersLost(
                 "One job killed each worker that took it, most likely for lack of memory",
@@ -106,11 +124,21 @@ class Cluster:
         )
 
 
-def _work(job: bytes, item: bytes) -> _Report:
+def _preferring(places: list[str], turn: int) -> dict[str, Any]:
+    """A task's options."""
+    where = {"workers": places[turn % len(places)], "allow_other_workers": True} if places else {}
+    return where | {"pure": False}
+
+
+def _work_on_copies(job: bytes, item: bytes) -> _Report:
+    return _work(lambda copy: cloudpickle.loads(job)(cloudpickle.loads(copy)), item)
+
+
+def _work(job: Callable[[Any], Any], item: Any) -> _Report:
     threadpool_limits(1, "blas")  # As in the caller's process, for the same sums.
     with recording() as journal:
         try:
-            return _Report(journal, outcome=cloudpickle.loads(job)(cloudpickle.loads(item)))
+            return _Report(journal, outcome=job(item))
         except Exception as error:
             return _Report(journal, error=_portable(error))
 

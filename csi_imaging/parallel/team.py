@@ -11,20 +11,28 @@ from typing import Any, TypeVar
 from csi_imaging.parallel.cores import granted
 
 _T = TypeVar("_T")
+LARGE = 3_000_000  # pixels of a field
 
 
 class Team:
     """The calling thread and `threads` − 1 helpers. Jobs begin in the order in which they were started.
 
     A thread that waits for an outcome takes the next job meanwhile, so a job must wait only for jobs
-    that wait for none.
+    that wait for none. The `spare` threads take no jobs, only short tasks: each job needs its own memory.
     """
 
-    def __init__(self, threads: int = 1) -> None:
-        self._threads = threads
+    def __init__(self, threads: int = 1, spare: int = 0) -> None:
+        self._threads, self._spare = threads, spare
+        self._spare_pool = ThreadPoolExecutor(spare) if spare else None
         self._waiting: deque[tuple[Future[Any], Callable[[], Any]]] = deque()
         self._news = threading.Condition()
         self._helpers = ThreadPoolExecutor(threads - 1) if threads > 1 else None
+
+    @classmethod
+    def for_images_of(cls, pixels: int, threads: int) -> "Team":
+        """Large images have long transforms, which keep two threads busy in each job."""
+        spare = threads // 2 if pixels > LARGE else 0
+        return cls(threads - spare, spare)
 
     def __reduce__(self) -> tuple[type["Team"], tuple[()]]:
         """A copy in another process works alone."""
@@ -49,6 +57,9 @@ class Team:
                 outcomes[index] = part()
 
         offers = [] if self._waiting else [self._queue(work) for _ in parts[1 : self._threads]]
+        if self._spare_pool is not None:
+            with suppress(RuntimeError):  # They are dismissed.
+                offers += [self._spare_pool.submit(work) for _ in parts[1 : 1 + self._spare]]
         work()
         for offer in offers:
             if not offer.cancel():
@@ -58,8 +69,8 @@ class Team:
     def dismiss(self) -> None:
         """Drops the jobs that have not begun, and waits for the others."""
         self._waiting.clear()
-        if self._helpers is not None:
-            self._helpers.shutdown()
+        for pool in filter(None, (self._helpers, self._spare_pool)):
+            pool.shutdown()
 
     def _queue(self, job: Callable[[], _T]) -> Future[_T]:
         future: Future[_T] = Future()

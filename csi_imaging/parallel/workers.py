@@ -4,12 +4,15 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, TypeVar
 
 from csi_imaging.errors import InputError
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+Resident = Callable[[Item], Callable[[], Outcome]]
+"""Begins its work on an item. Calling what it returns gives the outcome."""
 
 # Each job in flight holds a batch of data, and reading cannot feed more of them.
 _MOST_JOBS = 8
@@ -29,6 +32,9 @@ class Workers(Protocol):
 
     def map(self, job: Callable[[Item], Outcome], items: Sequence[Item]) -> Iterator[Outcome]:
         """In the items' order, so that sums do not depend on who was first. Few outcomes wait at a time."""
+
+    def keep(self, make: Callable[[], Callable[[Item], Outcome]]) -> "Resident[Item, Outcome]":
+        """An operator that is made once, on one worker, and stays there."""
 
 
 @dataclass(frozen=True)
@@ -54,6 +60,9 @@ class Threads:
                 yield running.popleft().result()
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def keep(self, make: Callable[[], Callable[[Item], Outcome]]) -> "Resident[Item, Outcome]":
+        return partial(partial, make())
 
 
 ONE_THREAD = Threads()

@@ -10,7 +10,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.model.points import Points, sampled
-from csi_imaging.search.evidence import AROUND, FAINTEST, PSF_ERROR, Evidence, Verdicts
+from csi_imaging.search.evidence import AROUND, CONTRAST, FAINTEST, PSF_ERROR, Evidence, Verdicts
 from csi_imaging.search.matched_filter import TINY
 from csi_imaging.search.pairs import as_pairs
 from csi_imaging.search.spikes import cut_out, paste_in
@@ -79,12 +79,15 @@ def decided(evidence: Evidence, rejected: Array, final: bool) -> Edit | None:
         likely = likely | more
         born = _alone(evidence, new, likely, swallowed)
     split, members = _pairs(evidence, new[swallowed], new.positions[born], rejected)
-    if keep.all() and not born.any() and not len(members):
+    seeds = _seeds(evidence, new[~swallowed & ~likely & (positive and not final)])
+    if keep.all() and not born.any() and not len(members) and not len(seeds):
         return None
 
     field = evidence.fields.block.coefficients[0]
     if positive and not keep.all():
-        field = paste_in(evidence, field, points[~keep])
+        field = paste_in(evidence, field, points[~keep], evidence.beam / AROUND)
+    if len(seeds):
+        field = paste_in(evidence, field, seeds, evidence.beam)
     if len(taken := np.vstack([new.positions[born & swallowed], split])):
         field = cut_out(evidence, field, taken)
     added = new[born]
@@ -97,6 +100,18 @@ def decided(evidence: Evidence, rejected: Array, final: bool) -> Edit | None:
         rejected=lasting,
         decisive=changes > evidence.model.settings.tolerance * len(points),
     )
+
+
+def _seeds(evidence: Evidence, peaks: Verdicts) -> Points:
+    """Resolved peaks of the residual, on a field that is too faint to feel them.
+
+    The data pull at ln s in proportion to s. Left alone, such a field rises only as a whole, into a pedestal.
+    """
+    beneath = evidence.area * sampled(evidence.shape, peaks.positions, evidence.diffuse)
+    peaks = peaks[
+        (peaks.over_knot < 0) & (peaks.significance > 2 * LISTED) & (peaks.flux > CONTRAST * beneath)
+    ]
+    return Points(peaks.positions, peaks.flux)
 
 
 def _pairs(evidence: Evidence, peaks: Verdicts, born: Array, rejected: Array) -> tuple[Array, Points]:

@@ -50,4 +50,4 @@ def with_edit(curvature: Curvature, edit: Edit, state: State) -> State:
         for blocks in map(curvature.layout.split, state.probes)
     ]
     state = with_points(state.with_field(0, field=edit.field), edit.points)
-    return replace(state, rejected=edit.rejected, probes=np.array(probes))
+    return replace(state, rejected=edit.rejected, probes=np.array(probes, np.float32))

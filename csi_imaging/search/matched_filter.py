@@ -34,12 +34,15 @@ class MatchedFilter:
 
     def __init__(self, fields: LinearFields, knot: float) -> None:
         self.space, self._ladder, self._square = fields.space, fields.ladder, fields.model.squared_frequency
-        ladder, self._blur = self._ladder, np.exp(-self._square * knot**2 / 2)
-        self._gain, self._lowest = ladder.power * ladder.response, 2 * (ladder.floor - RUNG)
+        self._blur = np.exp(self._square * float(-(knot**2) / 2))
+        ladder, self._lowest = self._ladder, 2 * (self._ladder.floor - RUNG)
         # Modes are summed by their gain. Those that no sky could make measurable share a column.
-        log_gain = np.log(self._gain + TINY).clip(2 * np.log(np.finfo(float).eps) - self._lowest)
+        log_gain = (np.log(ladder.power * ladder.response + TINY) + self._lowest).astype(np.float32)
+        log_gain = log_gain.clip(2 * float(np.log(np.finfo(float).eps)))
+        self._gain = np.exp(log_gain)
+        """On the lowest rung."""
         column = np.rint((log_gain - log_gain.min()) / TABLE_STEP).astype(np.intp)
-        self._gains = log_gain.min() + TABLE_STEP * np.arange(column.max() + 1)
+        self._gains = float(log_gain.min()) - self._lowest + TABLE_STEP * np.arange(column.max() + 1)
         density = self.space.multiplicity * ladder.response / self.space.domain_size
         factors = 1.0, self._blur, self._blur**2, self._square / self.space.dimensions
         self._sums = np.array([np.bincount(column, density * factor) for factor in factors])
@@ -66,9 +69,10 @@ class MatchedFilter:
         if self._ladder.unmodelled_response:
             total[0] = places.read(residual / scale - self._image(modes))
         for rung, chosen, shares in self._rungs(places.level):
-            kept = modes / (1 + np.exp(rung) * self._gain)
+            fade = float(np.exp(self._lowest - rung))
+            kept = modes * (fade / (fade + self._gain))
             for row, each in zip(total, (kept, kept * self._blur), strict=True):
-                row[chosen] += shares * places.read(self._image(each.astype(np.float32)), chosen)
+                row[chosen] += shares * places.read(self._image(each), chosen)
         return scale * total
 
     def seen(self, sky: Array) -> Array:
@@ -81,15 +85,21 @@ class MatchedFilter:
 
     def sharpened(self, sky: Array, widths: Array) -> Array:
         """Its blur to the first width, less that to the last."""
-        first, last = np.exp(-np.outer(widths[[0, -1]] ** 2 / 2, self._square))
+        first, last = self._blurs(widths[[0, -1]])
         return self._image((first - last) * self._modes(sky))
 
     def decomposed(self, sky: Array, widths: Array) -> list[Array]:
         """At each pixel, the point, the knot and the level that have the sky's blurs to three widths."""
-        space, modes, blurs = self.space, self._modes(sky), np.exp(-np.outer(widths**2 / 2, self._square))
-        peaks = [blurs @ (space.multiplicity * shape) / space.domain_size for shape in (1, self._blur)]
-        unmixing = np.linalg.inv(np.transpose([*peaks, np.ones(len(widths))]))
-        return [self._image(factors * modes) for factors in unmixing @ blurs]
+        space, modes, blurs = self.space, self._modes(sky), self._blurs(widths)
+        shapes = space.multiplicity, space.multiplicity * self._blur
+        peaks = [
+            [np.sum(blur * shape, dtype=float) / space.domain_size for blur in blurs] for shape in shapes
+        ]
+        unmixing = np.linalg.inv(np.transpose([*peaks, np.ones(len(widths))])).astype(np.float32)
+        return [self._image(factors @ blurs * modes).copy() for factors in unmixing]
+
+    def _blurs(self, widths: Array) -> Array:
+        return np.exp(np.outer((-(widths**2) / 2).astype(np.float32), self._square))
 
     def _modes(self, image: Array) -> Array:
         return self.space.analyse(self.space.extend(image, fade=False))

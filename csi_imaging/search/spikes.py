@@ -16,9 +16,9 @@ def cut_out(evidence: Evidence, field: Array, positions: Array) -> Array:
     return field - space.analyse(patches * (pixels - space.blur(pixels, width)).clip(0))
 
 
-def paste_in(evidence: Evidence, field: Array, dropped: Points) -> Array:
+def paste_in(evidence: Evidence, field: Array, dropped: Points, width: float) -> Array:
     """The field with the flux of these sources, as far as no neighbour will take it."""
-    space, width = evidence.space, evidence.beam / AROUND
+    space = evidence.space
     dropped = Points(dropped.positions, dropped.flux * evidence.unshared(dropped))
     gained = space.crop(_blurred(evidence, dropped, width)).clip(0)
     # The logarithm would turn a blur's round-off and far wings into steps.

@@ -68,7 +68,7 @@ def simulate_radio(
     dynamic_range: float = 1000.0,
     points: int = 0,
     pointings: int = 1,
-    primary_beam: QuantityLike | None = None,
+    beam_width: QuantityLike | None = None,
     slope: float = 3.5,
     format: Literal["ms", "uvfits"] = "ms",
     seed: int = 0,
@@ -132,7 +132,7 @@ def simulate_radio(
         antennas=antennas,
         pointings=pointings,
         dynamic_range=dynamic_range,
-        beam=_beam_width(primary_beam),
+        beam=_fwhm_of(beam_width),
     )
     gains = GainErrors(gain_phase, gain_amplitude, seed) if gain_phase or gain_amplitude else None
     truths = "truth.fits", "points.txt", "truth-alpha.fits", "truth-gains.fits"
@@ -207,10 +207,10 @@ def simulate_radio(
     return [path for path in paths if path.exists()]
 
 
-def _beam_width(primary_beam: QuantityLike | None) -> float | None:
-    if isinstance(primary_beam, str) and primary_beam.lower() == "none":
+def _fwhm_of(beam_width: QuantityLike | None) -> float | None:
+    if isinstance(beam_width, str) and beam_width.lower() == "none":
         return math.inf
-    return None if primary_beam is None else parse_angle(primary_beam, "--primary-beam")
+    return None if beam_width is None else parse_angle(beam_width, "--beam-width")
 
 
 def _shape(size: SizeLike | None) -> tuple[int, int]:

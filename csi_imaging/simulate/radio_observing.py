@@ -49,7 +49,7 @@ class Schedule:
             "dynamic_range": (1e-3 <= self.dynamic_range <= 1e9, "a number from 0.001 to 1e9"),
         }
         if self.beam == math.inf and self.pointings > 1:
-            raise InputError("A mosaic needs a primary beam", "Leave out --primary-beam or --pointings")
+            raise InputError("A mosaic needs a primary beam", "Leave out --beam-width or --pointings")
         for name, (holds, wanted) in rules.items():
             if not holds:
                 raise InputError(
@@ -72,7 +72,7 @@ def _mosaic(grid: Grid, count: int, width: float | None) -> tuple[list[Direction
     lattice = lattice[np.argsort(np.abs(lattice).round(6), kind="stable")[:count]] / 2
     width = width or 0.5 * field / (np.abs(lattice).max() + 0.4)
     if width * np.abs(lattice).max() > 0.5:
-        raise InputError("The mosaic is wider than a radian", "Lower --primary-beam or --pointings")
+        raise InputError("The mosaic is wider than a radian", "Lower --beam-width or --pointings")
     return [grid.direction(width * place.real, width * place.imag) for place in lattice], width
 
 

@@ -28,9 +28,9 @@ class Window:
     pixels: Array
     offsets: Array
 
-    @property
-    def taper(self) -> Array:
-        return np.exp(-np.sum(self.offsets**2, axis=1) / (REACH * self.width) ** 2)
+    def taper(self, chosen: slice = slice(None)) -> Array:
+        offsets = self.offsets[chosen]
+        return np.exp(np.einsum("na,na->n", offsets, offsets) / -((REACH * self.width) ** 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,21 +50,29 @@ class Blob:
     def columns(self, chosen: slice = slice(None)) -> Array:
         """Derivatives by its flux, by flux × (2 offsets, 4 entries of the covariance), and by the plane."""
         offsets, precision = self.window.offsets[chosen] - self.offset, np.linalg.inv(self.covariance)
-        pulls = offsets @ precision
-        profile = np.exp(-np.sum(pulls * offsets, axis=1, keepdims=True) / 2) / self.area
-        bends = (pulls[:, :, None] * pulls[:, None] - precision).reshape(-1, 4) / 2
-        return np.hstack([profile, profile * pulls, profile * bends, np.ones_like(profile), offsets])
+        (profile, pulls), rows = self._profile(offsets), np.ones((10, len(offsets)))
+        rows[1:3], rows[8:] = pulls.T, offsets.T
+        rows[3:7] = ((rows[1:3, None] * rows[1:3] - precision[..., None]) / 2).reshape(4, -1)
+        rows[:7] *= profile
+        return rows.T
 
     def filters(self, chosen: slice = slice(None)) -> Array:
         """Rows that take the window's pixels to the factors of the `columns`."""
-        taper = self.window.taper[chosen]
+        taper = self.window.taper(chosen)
         columns = self.columns(chosen) * taper[:, None]
-        norms = np.linalg.norm(columns, axis=0) + np.finfo(float).tiny
-        return np.linalg.pinv(columns / norms, 1e-8) * taper / norms[:, None]
+        products = columns.T @ columns
+        norms = np.sqrt(np.outer(*2 * [products.diagonal()])) + np.finfo(float).tiny
+        columns *= taper[:, None]
+        return np.linalg.pinv(products / norms, 1e-13, hermitian=True) / norms @ columns.T
 
     @property
     def profile(self) -> Array:
-        return self.columns()[:, 0]
+        return self._profile(self.window.offsets - self.offset)[0]
+
+    def _profile(self, offsets: Array) -> tuple[Array, Array]:
+        """And minus its logarithm's gradient."""
+        pulls = offsets @ np.linalg.inv(self.covariance)
+        return np.exp(np.einsum("na,na->n", pulls, offsets) / -2) / self.area, pulls
 
 
 class Aperture(NamedTuple):
@@ -100,7 +108,7 @@ class BlobFinder:
         """The significant ones, and all that lie on a pixel which is true in `marks`; and their fluxes."""
         rest, found = self._sky.copy(), list[Blob]()
         for window in self._windows():
-            least = 0 if marks.flat[window.pixels[window.taper.argmax()]] else LISTED
+            least = 0 if marks.flat[window.pixels[window.taper().argmax()]] else LISTED
             size = window.width**2 * np.eye(2)
             guess = Blob(window, 2 * np.pi * window.width**2 * window.height, np.zeros(2), size)
             if self.significance(guess) < least / 2:
@@ -134,7 +142,7 @@ class BlobFinder:
 
     def _with_wings(self, blob: Blob, image: Array) -> Aperture:
         """A Gaussian misses the wings of a cluster or a PSF. Circles take them in, as far as they show."""
-        best, centre = Aperture(blob.window.pixels, blob.filters()[0], blob.flux), self.position(blob)
+        best, centre = Aperture(blob.window.pixels, blob.filters()[0].copy(), blob.flux), self.position(blob)
         if self.significance(blob) < 2 * LISTED or blob.flux / blob.area < STARK * blob.level:
             return best
         radius, gain = REACH * np.linalg.eigvalsh(blob.covariance)[-1] ** 0.5, 0.0

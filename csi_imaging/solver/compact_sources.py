@@ -10,6 +10,7 @@ from csi_imaging.free.sampling import SlowDirections
 from csi_imaging.model.catalogue import CompactSources, PointSources
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.point_block import POINTS
+from csi_imaging.parallel.stacks import streamed
 from csi_imaging.search.evidence import AROUND
 from csi_imaging.solver.blobs import Aperture, Blob, BlobFinder
 from csi_imaging.solver.flux_errors import diagonal, spread_groups
@@ -75,10 +76,10 @@ def _measured(
     """The same filters on each sample give the errors."""
     flux, pixels = np.array([blob.flux for blob in blobs]), [blob.window.pixels for blob in blobs]
     filters, changes = (
-        [blob.filters()[1:7] for blob in blobs],
+        [blob.filters()[1:7].astype(np.float32) for blob in blobs],
         np.empty((len(diffuse.deviations), len(blobs), 7)),
     )
-    for change, deviation in zip(changes, diffuse.deviations, strict=True):
+    for change, deviation in zip(changes, streamed(diffuse.deviations), strict=True):
         image = finder.smoothed(deviation.astype(float))
         change[:, 0] = [aperture.read(image) for aperture in apertures]
         change[:, 1:] = [rows @ image.flat[where] for rows, where in zip(filters, pixels, strict=True)]
@@ -96,7 +97,7 @@ def _measured(
         flux_deviations=changes[..., 0],
         values={name: means(field.mean) for name, field in diffuse.fields.items()},
         value_deviations={
-            n: np.array([means(each) for each in f.deviations]) for n, f in diffuse.fields.items()
+            n: np.array([means(each) for each in streamed(f.deviations)]) for n, f in diffuse.fields.items()
         },
         significance=np.array([finder.significance(blob) for blob in blobs]),
         given=np.zeros(len(blobs), bool),

@@ -47,6 +47,7 @@ def descend(
         if enough or (trials == HALVINGS and not small):
             break
         accuracy = TIGHT if small else LOOSE
+        del curvature, force, solution, step  # before the next ones are made
     return Descent(here, False, applications)
 
 

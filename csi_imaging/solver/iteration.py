@@ -8,8 +8,8 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.free.curvature import Curvature
-from csi_imaging.free.free_energy import FreeEnergy, Location, free_energy_in
-from csi_imaging.free.measured_modes import PROBES, Prober
+from csi_imaging.free.free_energy import FreeEnergy, free_energy_in
+from csi_imaging.free.measured_modes import PROBES, Prober, Probing
 from csi_imaging.free.posterior import Progress
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import FieldState, State
@@ -22,7 +22,12 @@ from csi_imaging.model.points import Points
 from csi_imaging.search.edits import searched, with_edit
 from csi_imaging.solver import annealing
 from csi_imaging.solver.descent import Descent, descend
-from csi_imaging.solver.lagged import with_lagging_terms, with_next_spectra, with_occam_scale
+from csi_imaging.solver.lagged import (
+    with_following_occam,
+    with_lagging_terms,
+    with_next_spectra,
+    with_occam_scale,
+)
 
 Watch = Callable[[Likelihood, Fit, Sequence[Progress]], None]
 """Sees each iteration's fit. It may raise an exception, if the residuals ask for another model."""
@@ -52,7 +57,7 @@ def first_state(model: Model, likelihood: Likelihood) -> State:
         point_positions=none,
         point_flux=np.zeros(0),
         rejected=none,
-        probes=np.zeros((PROBES, unknowns)),
+        probes=np.zeros((PROBES, unknowns), np.float32),
         weight_scale=1.0,
         weight_goal=1.0,
         revision=likelihood.revision(),
@@ -73,16 +78,12 @@ def iterate(
 ) -> tuple[State, Likelihood]:
     """Fit the unknowns, and count the measured modes meanwhile; then move all that the fit held fixed."""
     scale = state.weight_scale
-    energy, before = free_energy_in(model, likelihood, state)
-    unfitted = energy.curvature(before)
-    # While the fit moves far, probes from before it would lag, and set the weights and the sky swinging.
-    moving = state.rough or (bool(state.history) and state.history[-1].change > STEADY)
-    counting = None if moving else prober.start(unfitted, state)
-    descent = _fitted(model, energy, before, state)
+    energy, descent, earlier_sky, counting = _fitted(model, prober, likelihood, state)
     here = descent.location
 
     curvature, misfit = energy.curvature(here), likelihood.misfit(here.sky)
     probing = (counting or prober.start(curvature, state))(curvature)
+    del counting  # It holds a second curvature.
     ahead = min(max(state.weight_goal / scale, 1), annealing.GROWTH)
     edit = model.team.start(searched, energy, curvature, here, state, ahead)
     following = replace(with_unknowns(state, here.blocks), probes=probing.residuals)
@@ -90,7 +91,9 @@ def iterate(
         following = following.with_field(index, measured=measured)
 
     spectral_change = 0.0
-    if probing.converged:  # unconverged probes would inflate γ
+    # A field that is not measured yet would take the hyperprior's narrow range, and could not rise later.
+    too_early = state.annealing and following.measured_modes < FIRST_MODES / 3
+    if probing.converged and not too_early:  # unconverged probes would inflate γ
         following, spectral_change = with_next_spectra(curvature, state, following)
     if model.brightness.positive:
         if not state.rough and (short_spacings := likelihood.short_spacings()) is not None:
@@ -105,8 +108,8 @@ def iterate(
     anneals, measured = scale < goal / 2, following.measured_modes
     fit = Fit(here.sky, scale, measured, curvature.sky_covariance)
 
-    change = max(_image_change(curvature, before.sky, here.sky), spectral_change / 10)
-    change = max(change, _total_change(curvature, before.sky, here.sky, change < model.settings.tolerance))
+    change = max(_image_change(curvature, earlier_sky, here.sky), spectral_change / 10)
+    change = max(change, _total_change(curvature, earlier_sky, here.sky, change < model.settings.tolerance))
     total = float(here.fields.diffuse.sum() + following.point_flux.sum())
     applications = following.applications + 1 + descent.applications + probing.applications
     progress = Progress(
@@ -147,14 +150,24 @@ def _next_quiet(state: State, descent: Descent) -> int:
     return 2 if confirmed else 1
 
 
-def _fitted(model: Model, energy: FreeEnergy, before: Location, state: State) -> Descent:
+def _fitted(
+    model: Model, prober: Prober, likelihood: Likelihood, state: State
+) -> tuple[FreeEnergy, Descent, Array, Callable[[Curvature], Probing] | None]:
+    """With the sky from before the descent, and the count of the modes if that has begun."""
+    energy, before = free_energy_in(model, likelihood, state)
+    unfitted = energy.curvature(before)
+    # While the fit moves far, probes from before it would lag, and set the weights and the sky swinging.
+    moving = state.rough or (bool(state.history) and state.history[-1].change > STEADY)
+    counting = None if moving else prober.start(unfitted, state)
+    before = with_following_occam(energy, unfitted, before, state)
+    del unfitted
     steps = SCHEMES[model.settings.scheme].newton_steps
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
     tolerance = model.settings.tolerance * model.tightness * state.modes
     # Loose descents can stall along a soft direction. If they went on after an exact one has moved along it,
     # the lagging terms would see a field that follows them only now and then, and would swing.
     exact = any(each.change < model.settings.tolerance and not each.annealing for each in state.history)
-    return descend(energy, before, tolerance, state.rough, steps, exact)
+    return energy, descend(energy, before, tolerance, state.rough, steps, exact), before.sky, counting
 
 
 def _image_change(curvature: Curvature, before: Array, after: Array) -> float:

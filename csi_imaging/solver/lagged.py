@@ -10,15 +10,17 @@ from csi_imaging.free import forces
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.forces import SpectrumGradient
-from csi_imaging.free.free_energy import Location
+from csi_imaging.free.free_energy import FreeEnergy, Location
 from csi_imaging.free.measured_modes import rescaled_probes
 from csi_imaging.free.occam_scale import OccamScale
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import State
 from csi_imaging.free.total_flux import TotalFlux
 from csi_imaging.free.unknowns import sources_of
+from csi_imaging.model.field_block import FIELDS, FieldBlock
 from csi_imaging.model.hyperprior import SpectrumModel
 from csi_imaging.model.likelihood import Likelihood
+from csi_imaging.model.occam import FollowingOccamTerm, ModeDensity
 from csi_imaging.solver.reported import ReportedSky
 
 VARIANCE_STEP = 0.5  # of the way to the new D̂: a brighter sky has less of it, which dims it again
@@ -84,6 +86,23 @@ def with_occam_scale(curvature: Curvature, here: Location, short_spacings: Likel
     return replace(state, occam_scale=scale.best, applications=state.applications + solution.applications)
 
 
+def with_following_occam(energy: FreeEnergy, curvature: Curvature, here: Location, state: State) -> Location:
+    """For the start of a descent. After a leap of the weights, the term is that of the new ones."""
+    fields, price = curvature.fields, state.occam
+    if not (curvature.model.brightness.positive and curvature.model.settings.corrections):
+        return here
+    density, log_amplitude = ModeDensity(fields.ladder), fields.ladder.log_amplitude
+    if state.rough:
+        modes = float(fields.local().mode_density.sum())
+        if state.history:  # The probes' count corrects the ladder's.
+            leap = np.log(state.weight_scale / state.history[-1].weight_scale) / 2
+            modes *= (state.measured_modes + 1) / (density.with_integral(log_amplitude - leap)[0].sum() + 1)
+        price = state.occam_scale * forces.occam_term(fields, modes)
+    occam = FollowingOccamTerm(price, fields.block.diffuse, density, log_amplitude)
+    block = FieldBlock(curvature.model, replace(fields.block.prior, occam=occam), fields.block.coefficients)
+    return energy.at((here.blocks | {FIELDS: block}).values())
+
+
 def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> State:
     """For a log-normal sky. `variance` is D̂ at temperature 1."""
     settings, fields = curvature.model.settings, curvature.fields
@@ -96,6 +115,4 @@ def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> S
         state = replace(state, variance=(1 - share) * earlier + share * settings.temperature * variance)
     if settings.corrections:
         state = replace(state, occam=state.occam_scale * forces.occam_term(fields, state.measured_modes))
-        if not state.annealing:
-            state = replace(state, occam_power=fields.local().mode_growth.astype(np.float32))
     return state

@@ -104,7 +104,7 @@ def solve(
             f"The data's level is {level}: they hold no signal", "Select data that are not all zero"
         )
     # BLAS threads only spin on vectors of this size; the samples use the cores instead.
-    team = Team(threads := threads_of(settings))
+    team = Team.for_images_of(space.domain_size, threads := threads_of(settings))
     model = Model(space, settings, level, sky_model, points, None, team, sample_map)
     unit = model.spectra[0].unit
     if spectrum is not None:
@@ -126,6 +126,7 @@ def solve(
                     checkpoint(state)
                 if progress is not None:
                     progress(state.history[-1])
+            del prober, start
             return summarise(model, likelihood, state)
     finally:
         team.dismiss()  # an interrupt does not wait for the samples

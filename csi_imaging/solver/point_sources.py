@@ -9,6 +9,7 @@ from csi_imaging.free.posterior import FieldPosterior, PointSources, Posterior
 from csi_imaging.model.catalogue import Sources
 from csi_imaging.model.model import Model
 from csi_imaging.model.points import Points, point_image
+from csi_imaging.parallel.stacks import empty_stack, mean_square, page_out, streamed
 from csi_imaging.search.detection import LISTED
 from csi_imaging.solver.resolution import unless_refuted
 from csi_imaging.spaces.space import PointShape
@@ -50,7 +51,9 @@ def with_point_sources(diffuse: Posterior, shape: PointShape, points: Points, st
         for row, (name, field) in enumerate(diffuse.fields.items())
     }
     sources, variance = point_image(shape, points, diffuse.mean.shape), np.zeros(diffuse.mean.shape)
-    for sample, deviation, step in zip(diffuse.samples, diffuse.deviations, steps, strict=True):
+    for sample, deviation, step in zip(
+        streamed(diffuse.samples), streamed(diffuse.deviations), steps, strict=True
+    ):
         drawn = point_image(shape, points.moved(shape, step), sources.shape)
         sample += drawn
         deviation += drawn - sources
@@ -81,10 +84,11 @@ def _mixed(
     whole = np.where(sources > 0, sources + abs(diffuse.mean), 1)
     share = 1 - sources / whole
     mean = share * field.mean + image(points.flux * values) / whole
-    deviations = np.empty_like(field.deviations)
+    deviations = empty_stack(field.deviations.shape, field.deviations.dtype)
     for i, step in enumerate(steps):
         gained, moved = points.flux * step[:, 0], points.flux * step[:, row - len(points.values)]
         traded = diffuse.deviations[i] * np.sign(diffuse.mean) * (field.mean - mean) - image(gained) * mean
         deviations[i] = share * field.deviations[i] + (traded + image(gained * values + moved)) / whole
-    std = np.where(share < 1 / 2, np.sqrt(np.mean(deviations**2, axis=0)), field.std)
+        page_out(deviations, field.deviations, diffuse.deviations)
+    std = np.where(share < 1 / 2, np.sqrt(mean_square(deviations)), field.std)
     return replace(field, mean=mean, std=std, deviations=deviations)

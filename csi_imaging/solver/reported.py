@@ -11,6 +11,7 @@ from csi_imaging.model.model import Model
 from csi_imaging.model.point_block import POINTS
 from csi_imaging.model.points import Points
 from csi_imaging.model.sky import named
+from csi_imaging.parallel.stacks import streamed
 
 
 class ReportedSky:
@@ -28,7 +29,8 @@ class ReportedSky:
     def convert(self, residuals: Array, steps: Array) -> None:
         """In place: the brightness's among (fields, samples, pixels...), and the sources' fluxes."""
         if self.model.further:
-            residuals[0] = np.einsum("f...,fs...->s...", self.levers, residuals)
+            for sample in streamed(residuals.swapaxes(0, 1)):
+                sample[0] = np.einsum("f...,f...->...", self.levers, sample)
             steps[..., 0] += np.einsum(
                 "fn,snf->sn", self._point_levers, steps[..., -len(self.model.further) :]
             )

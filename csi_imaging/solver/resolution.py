@@ -11,6 +11,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.free.posterior import Posterior
+from csi_imaging.parallel.stacks import streamed
 from csi_imaging.spaces.space import smoothed_sky
 
 _POOLING = 3.0  # widths of the beam
@@ -29,7 +30,9 @@ def at_resolution(
     smooth = smooth or blurred
     if not (size := float(posterior.std.max())) > 0:  # at temperature 0, or in a cube's blank plane
         return smooth(posterior.mean), posterior.std
-    drawn: Any = sum(smooth(each.astype(float) / size) ** 2 for each in posterior.deviations) / count
+    drawn: Any = (
+        sum(smooth(each.astype(float) / size) ** 2 for each in streamed(posterior.deviations)) / count
+    )
     # The pixels' errors have little noise. What the beam makes of them depends on their size and place.
     rough = np.abs(smooth(posterior.std / size))
     rough = np.maximum(rough, 1e-9 * rough.max())

@@ -20,6 +20,7 @@ from csi_imaging.model.hyperprior import VARIANCE_CAP
 from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.model import Model, Stream
 from csi_imaging.model.point_block import POINTS
+from csi_imaging.parallel.stacks import empty_stack, mapped, mean_square, page_out, streamed
 from csi_imaging.search.edits import significance
 from csi_imaging.solver.compact_sources import compact_sources
 from csi_imaging.solver.flux_errors import point_variances
@@ -57,7 +58,8 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         temperature * _pooled_variance(model.space, drawn, ladder, spectrum.lognormal)
         for drawn, ladder, spectrum in zip(residuals, predicted, model.spectra, strict=True)
     ]
-    residuals *= temperature**0.5
+    for sample in streamed(residuals.swapaxes(0, 1)):
+        sample *= temperature**0.5
     steps *= temperature**0.5
     spectra = [replace(each, covariance=temperature * each.covariance) for each in spectra]
     further = {
@@ -79,8 +81,8 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         diffuse=diffuse,
         fitted=here.sky,
         upper_limit=(variances[0] > UPPER_LIMIT_VARIANCE) & model.brightness.positive,
-        samples=model.brightness.samples(diffuse, variances[0], residuals[0]),
-        deviations=model.brightness.slope(diffuse) * residuals[0],
+        samples=mapped(model.brightness.sampler(diffuse, variances[0]), residuals[0], diffuse),
+        deviations=mapped(sky.slope.__mul__, residuals[0], sky.slope),
         spectrum=spectra[0],
         fields=further,
         points=None,
@@ -137,13 +139,14 @@ def _samples(
             for i, spectrum in enumerate(spectra)
         ]
 
-    residuals = np.empty((len(means), count + 1, *model.space.shape), np.float32)
+    residuals = empty_stack((len(means), count + 1, *model.space.shape), np.float32)
     steps = np.zeros((count + 1, len(state.point_flux), model.space.dimensions + len(means)))
 
     def keep(i: int, vector: Array) -> None:
         blocks = curvature.layout.split(vector)
         residuals[:, i] = [model.pixels(row) for row in blocks[FIELDS].astype(np.float32)]
         steps[i] = blocks.get(POINTS, 0)
+        page_out(residuals)
 
     totals, converged = np.empty(count), True
     for i, solution in enumerate(
@@ -159,13 +162,14 @@ def _samples(
     for i, share in enumerate((exact / drawn - 1) * totals / drawn):
         residuals[:, i] += float(share) * residuals[:, count]
         steps[i] += share * steps[count]
+        page_out(residuals)
     return residuals, steps, converged
 
 
 def _pooled_variance(space: Space, residuals: Array, predicted: Array, lognormal: bool) -> Array:
     """The ladder has the fine structure and no noise; the samples, averaged nearby, have the right level."""
     scarcity = min(ENOUGH_SAMPLES / len(residuals) - 1, 5.0) / 5
-    ratio = np.mean(residuals**2, axis=0) / predicted
+    ratio = mean_square(residuals) / predicted
     if scarcity <= 0:
         return predicted * ratio
 

@@ -67,28 +67,31 @@ class FlatSpace:
         self._pixel_frequencies = np.ix_(*(f * step for f, step in zip(frequencies, steps, strict=True)))
         self._half_plane, self._layout = length.shape, (*length.shape[:-1], 2 * length.shape[-1])
         self.wavenumber = _for_both_parts(length)
-        self.cycles = self.wavenumber * float(np.prod(steps * self.shape)) ** (1 / len(self.shape))
+        self._side = float(np.prod(steps * self.shape)) ** (1 / len(self.shape))
         # These columns hold each mode twice, as itself and as its conjugate.
         self._mirrored = (..., slice(None, None, length.shape[-1] - 1) if self.domain[-1] % 2 == 0 else 0)
-        share = np.ones(length.shape)
+        share = np.ones(length.shape, np.float32)
         share[self._mirrored] = 0.5
         self.multiplicity = _for_both_parts(share)
-        self._scale = {
-            np.dtype(kind): (np.sqrt(2 * self.multiplicity / self.domain_size)).astype(kind)
-            for kind in (np.float32, np.float64)
-        }
-        self._unscale = {kind: 1 / (self.domain_size * scale) for kind, scale in self._scale.items()}
+
+    @property
+    def cycles(self) -> Array:
+        return self.wavenumber * self._side
 
     def synthesise(self, coefficients: Array) -> Array:
-        scaled = coefficients * self._unscale[coefficients.dtype]
-        return self._pixels(scaled.view(np.result_type(scaled, np.complex64)).reshape(self._half_plane))
+        scaled = coefficients * (2 * self.domain_size) ** -0.5
+        modes = scaled.view(np.result_type(scaled, np.complex64)).reshape(self._half_plane)
+        modes[self._mirrored] *= 2**0.5
+        return self._pixels(modes)
 
     def _pixels(self, modes: Array) -> Array:
         return to_pixels(modes, self.domain[-1])
 
     def analyse(self, pixels: Array) -> Array:
-        coefficients = to_modes(pixels).reshape(-1).view(pixels.dtype)
-        coefficients *= self._scale[pixels.dtype]
+        modes = to_modes(pixels)
+        modes[self._mirrored] /= 2**0.5
+        coefficients = modes.reshape(-1).view(pixels.dtype)
+        coefficients *= (2 / self.domain_size) ** 0.5
         return coefficients
 
     def white(self, rng: np.random.Generator) -> Array:

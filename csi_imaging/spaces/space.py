@@ -23,10 +23,12 @@ class Space(Protocol):
     pixel_volume: float
     wavenumber: Array
     """Of each coefficient, as it is reported. Zero marks the constant mode."""
-    cycles: Array
-    """Of each coefficient: periods across the sky, the scale that priors are stated on."""
     multiplicity: Array
     """The number of independent real modes that each coefficient stands for."""
+
+    @property
+    def cycles(self) -> Array:
+        """Of each coefficient: periods across the sky, the scale that priors are stated on."""
 
     def synthesise(self, coefficients: Array) -> Array:
         """Domain pixels from coefficients. The basis is orthonormal, or nearly so."""

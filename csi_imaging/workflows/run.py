@@ -263,8 +263,12 @@ class Run:
         guess: Spectrum | None = None,
         sky_model: SkyModel | None = None,
         watch: Watch | None = None,
+        shared: bool = False,
     ) -> Posterior:
-        """Once for a run, or once for each `part` of it."""
+        """Once for a run, or once for each `part` of it.
+
+        The workers hold a `shared` likelihood in parts, so none of them can draw a sample alone.
+        """
         self.check_room(int(np.prod(space.shape)))
         key, checkpoint = self._key, self._checkpoint
         start = None
@@ -281,7 +285,7 @@ class Run:
             start=start,
             guess=guess,
             watch=watch,
-            sample_map=self.workers.map if self.workers.remote else None,
+            sample_map=self.workers.map if self.workers.remote and not shared else None,
             checkpoint=(lambda state: checkpoint.offer(key, state.to_arrays)) if checkpoint else None,
         )
         if not posterior.converged:

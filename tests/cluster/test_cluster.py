@@ -130,6 +130,32 @@ def test_a_cube_survives_the_death_of_a_busy_worker(farm, caplog, tmp_path):
     assert spread.planes[-1].record.notes == local.planes[-1].record.notes
 
 
+def test_workers_hold_parts_of_one_image_and_one_of_them_dies(farm, monkeypatch, tmp_path):
+    """Two pointings, two nodes and three Stokes parameters."""
+    monkeypatch.setattr(array, "_SMALLEST_SHARED", 1)
+    monkeypatch.setattr(array, "_SMALLEST_JOB", 10**6)
+    sky = {"size": 24, "pointings": 2, "band": 0.4, "index": -1.0, "polarised": 0.1, "dynamic_range": 100}
+    vis, *_ = csi.simulate_radio(tmp_path, antennas=10, times=8, channels=2, **sky)
+    options = {"size": 24, "scale": "0.5arcsec", "stokes": "IQU", "spectral_index": "on", "selfcal": "off"}
+    options |= {"samples": 2, "max_iterations": 2}
+    held, killer = [], threading.Thread(target=farm.kill_a_busy_worker)
+
+    def kill_after_the_first_iteration(step):
+        if step.iteration == 1:
+            held.extend(sum("kept" in key for key in keys) for keys in farm.client.has_what().values())
+            killer.start()
+
+    spread = csi.image_visibilities(
+        vis, scheduler=farm.address, progress=kill_after_the_first_iteration, **options
+    )
+    killer.join()
+    assert held == [6, 6] and len(farm.workers) == 1
+    local = csi.image_visibilities(vis, **options)
+    assert_same(spread, local)
+    for name in ("Q-model", "U-std"):
+        np.testing.assert_allclose(spread.images[name].data, local.images[name].data, rtol=1e-5)
+
+
 def test_a_pass_survives_the_death_of_the_worker_that_holds_its_job(farm, tmp_path):
     def square(number):
         if number == 0 and not (tmp_path / "died").exists():

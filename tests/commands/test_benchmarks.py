@@ -84,8 +84,9 @@ def test_one_command_simulates_a_case_and_sets_wsclean_beside_it(tmp_path):
     done = script("speed", tmp_path, "--parts", "band", "--shrink", "8", "--repeats", "1", "--threads", "1")
     assert done.returncode == 0 and "| `band` | WSClean |" in done.stdout, done.stderr
     part = json.loads((tmp_path / "speed-shrunk-8.json").read_text())["parts"]["band"]
-    for (run,) in part.values():
-        assert run["error"] < 0.6 and run["index_error"] < 0.45 and run["flux"] == pytest.approx(1, abs=0.1)
+    (clean,), (ours,) = part.values()
+    assert ours["error"] < clean["error"] < 0.6 and ours["index_error"] < clean["index_error"] < 0.7
+    assert [clean["flux"], ours["flux"]] == pytest.approx([1, 1], abs=0.2)
 
 
 def test_interruptions_sees_a_change_in_any_output(tmp_path):

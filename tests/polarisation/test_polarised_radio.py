@@ -43,7 +43,9 @@ def test_a_polarised_sky_with_its_products(tmp_path):
 
     source, true = result.points[0], dict(zip("QUV", np.loadtxt(tmp_path / "points.txt")[3:], strict=False))
     assert all(abs(source[name] - true[name]) < 4 * source[f"{name}_ERR"] < abs(true[name]) for name in "QV")
-    assert result.sources["Q"][0] == pytest.approx(source["Q"], abs=3 * source["Q_ERR"])
+    assert result.sources["Q"][result.sources["MAJOR"].argmin()] == pytest.approx(
+        source["Q"], abs=3 * source["Q_ERR"]
+    )
     result.write(tmp_path / "a", plots=False)
     assert fits.getheader(tmp_path / "a-V-image.fits")["CRVAL4"] == 4
     stored, held = (measure(each, circle="150,40,1arcmin") for each in (tmp_path / "a", result))

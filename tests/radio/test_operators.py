@@ -90,7 +90,7 @@ def test_major_cycle_is_exact_at_its_anchor():
     residual = matrix @ sky.ravel() - values
     energy, gradient = likelihood.anchored_at(sky).energy(sky)
     assert energy == pytest.approx(np.sum(np.abs(residual) ** 2) / 2, rel=1e-6)
-    np.testing.assert_allclose(gradient.ravel(), (residual @ matrix.conj()).real, atol=1e-4)
+    np.testing.assert_allclose(gradient.ravel(), (residual @ matrix.conj()).real, atol=1e-5 * gradient.max())
     neglected = (matrix - fringes(uvw, sky.shape, SCALE, w_term=False)) @ sky.ravel()
     assert 0.3 < likelihood.w_term_chi2(sky) / np.sum(np.abs(neglected) ** 2) < 3
 

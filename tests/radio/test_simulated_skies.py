@@ -39,7 +39,7 @@ def test_source_counts_follow_a_power_law_down_to_three_sigma():
 def test_a_survey_lists_its_points_and_states_its_noise(tmp_path):
     grid = {"size": 64, "scale": "0.5arcsec"}
     quiet, noisy = (
-        simulate_radio(tmp_path / name, sources=1, dynamic_range=ratio, primary_beam="none", **grid, **SMALL)
+        simulate_radio(tmp_path / name, sources=1, dynamic_range=ratio, beam_width="none", **grid, **SMALL)
         for name, ratio in (("quiet", 1e6), ("noisy", 10))
     )
     assert [path.name for path in noisy] == ["obs.uvfits", "truth.fits", "points.txt", "noise.txt"]
@@ -52,7 +52,7 @@ def test_a_survey_lists_its_points_and_states_its_noise(tmp_path):
 def test_the_primary_beam_has_the_width_that_is_asked(beam, share, tmp_path):
     sky = np.zeros((64, 64))
     sky[32, 52] = 1  # 10 arcsec from the centre
-    path, _ = simulate_radio(tmp_path, image=sky, primary_beam=beam, **SMALL)
+    path, _ = simulate_radio(tmp_path, image=sky, beam_width=beam, **SMALL)
     dirty = dirty_image(path, size=64, scale="0.5arcsec").images["dirty"].data
     assert dirty[32, 52] == pytest.approx(share, abs=0.01)
 
@@ -70,10 +70,10 @@ def test_a_galaxy_has_the_flux_that_is_asked(morphology, filled, tmp_path):
         "--sources -1",
         "--sources 5 --points 2",
         "--sources 5 --morphology lobes",
-        "--primary-beam none --pointings 3",
-        "--primary-beam 80deg --pointings 3",
-        "--primary-beam 0arcsec",
-        "--primary-beam wide",
+        "--beam-width none --pointings 3",
+        "--beam-width 80deg --pointings 3",
+        "--beam-width 0arcsec",
+        "--beam-width wide",
     ],
 )
 def test_options_that_make_no_observation_are_refused(words, tmp_path):

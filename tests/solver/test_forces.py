@@ -7,9 +7,10 @@ from dense import Linear, matrix_of, model_of
 from csi_imaging import Field, FlatSpace, SkyModel, check_adjoint
 from csi_imaging.free.forces import SpectrumGradient
 from csi_imaging.free.free_energy import FreeEnergy
+from csi_imaging.linalg.ladder import Ladder
 from csi_imaging.linalg.small_matrices import eigen
 from csi_imaging.model.field_block import FieldBlock, FieldPrior
-from csi_imaging.model.occam import OccamTerm
+from csi_imaging.model.occam import FollowingOccamTerm, ModeDensity, OccamTerm
 from csi_imaging.model.point_block import PointBlock, Population
 from csi_imaging.model.points import Points, PointSearch
 from csi_imaging.spaces.points import BandLimitedPoints
@@ -36,7 +37,10 @@ def field_problem(sky, further):
     likelihood = Linear(matrix, matrix @ rng.uniform(1, 2, np.prod(shape)), 3.0, shape)
     model = model_of(space, likelihood, PointSearch(stencil), Curved() if further else None, sky=sky)
     powers = np.array([each.power(each.initial()) for each in model.spectra])
-    occam = OccamTerm(rng.uniform(size=SHAPE), model.level * np.exp(rng.normal(size=SHAPE)), 1.7)
+    occam, anchor = OccamTerm(rng.uniform(size=SHAPE)), model.level * np.exp(rng.normal(size=SHAPE))
+    if sky == "lognormal":
+        ladder = Ladder(space, anchor, powers[:1], np.ones((1, 1, powers.shape[1])))
+        occam = FollowingOccamTerm(occam.price, anchor, ModeDensity(ladder), ladder.log_amplitude)
     prior = FieldPrior(powers, 0.1 * model.white(0, 0), occam)
     places, values = np.array([[4.2, 5.7], [8.4, 2.1]]), 0.3 * rng.normal(size=(further, 2))
     population = Population(np.full(further, 0.1), np.full(further, 0.5))

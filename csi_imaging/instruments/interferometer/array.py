@@ -20,6 +20,7 @@ from csi_imaging.parallel.workers import ONE_THREAD, Outcome, Workers
 # A job takes this many visibilities, or two for each pixel, so that the FFTs that it needs never
 # cost more than its gridding.
 _SMALLEST_JOB = 500_000
+_SMALLEST_SHARED = 4_000_000  # Pixels of all pointings and planes. With fewer, messages cost more than FFTs.
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +73,8 @@ class Interferometer:
     workers: Workers = ONE_THREAD
     nodes: FrequencyNodes | None = None
     """With them, a sky has a plane for each."""
+    stokes_count: int = 1
+    """The Stokes parameters that are fitted together, each with an array like this."""
 
     @classmethod
     def without_beam(cls, observation: Observation, grid: Grid) -> "Interferometer":
@@ -172,6 +175,13 @@ class Interferometer:
         for pointing, weight in zip(self.pointings, weights, strict=True):
             pointing.add_to(total, weight * pointing.seen(np.broadcast_to(1.0, total.shape)))
         return total
+
+    @property
+    def shares_products(self) -> bool:
+        """Whether the cluster's workers keep the PSFs, each a part of them, and convolve for the solver."""
+        planes = self.stokes_count * math.prod(self.sky_shape[:-2])
+        pixels = planes * sum(math.prod(pointing.shape) for pointing in self.pointings)
+        return self.workers.remote and planes * len(self.pointings) > 1 and pixels >= _SMALLEST_SHARED
 
     @property
     def has_beam(self) -> bool:

@@ -17,20 +17,23 @@ class Convolution:
     """`psf` is even, twice the image's size, and centred on the index n // 2 of each axis.
 
     A stack of them is a symmetric matrix of convolutions between planes, in the order of `pair_places`.
+    If it is a `row` of that matrix, the outcome is that one plane.
     """
 
-    def __init__(self, psf: Array) -> None:
+    def __init__(self, psf: Array, row: bool = False) -> None:
         self.shape = ny, nx = psf.shape[-2] // 2, psf.shape[-1] // 2
         self.padded = fft.good_size(2 * ny - 1, True), fft.good_size(2 * nx - 1, True)
-        wrapped, spectra = np.zeros(self.padded), []
-        for each in psf.reshape(-1, *psf.shape[-2:]):
-            wrapped[np.ix_(np.arange(1 - ny, ny), np.arange(1 - nx, nx))] = each[1:, 1:]
-            spectra.append(np.pad(fft.r2c(wrapped, inorm=2).real.T, [(0, 0), (0, _STAGGER)]))
-        self._places = pair_places(len(spectra))
-        # Single precision holds the kernel only once the weights' unit is taken out of it.
-        self._gain = float(np.abs(spectra).max()) or 1.0
-        # As [pair, kx, ky]. The hot loop's has each number twice, for real and imaginary parts.
-        self._double = np.array(spectra) / self._gain
+        kernels, wrapped = psf.reshape(-1, *psf.shape[-2:]), np.zeros(self.padded)
+        # As [pair, kx, ky].
+        self._double = np.zeros((len(kernels), self.padded[1] // 2 + 1, self.padded[0] + _STAGGER))
+        for kernel, spectrum in zip(kernels, self._double, strict=True):
+            wrapped[np.ix_(np.arange(1 - ny, ny), np.arange(1 - nx, nx))] = kernel[1:, 1:]
+            spectrum[:, :-_STAGGER] = fft.r2c(wrapped, inorm=2).real.T
+        self._places = np.arange(len(kernels))[None] if row else pair_places(len(kernels))
+        # Single precision needs the weights' unit taken out. A power of 2 does that without round-off.
+        self._gain = 2.0 ** math.frexp(np.abs(self._double).max())[1]
+        self._double /= self._gain
+        # The hot loop's has each number twice, for real and imaginary parts.
         self._single = np.repeat(self._double.astype(np.float32), 2, axis=-1)
 
     def __call__(self, image: Array) -> Array:
@@ -38,7 +41,8 @@ class Convolution:
         (ny, nx), (height, width), (_, waves, length) = self.shape, self.padded, self._double.shape
         real, complex_ = image.dtype, np.result_type(image, np.complex64)
         planes = image.reshape(-1, ny, nx)
-        count, blurred = len(planes), np.empty(planes.shape, real)
+        count, outputs = len(planes), len(self._places)
+        blurred = np.empty((outputs, ny, nx), real)
         columns = _scratch("columns", (count, waves, ny + _STAGGER), complex_)[..., :ny]
 
         def padded_rows(part: slice) -> Array:
@@ -57,24 +61,26 @@ class Convolution:
                 lines = self._mixed(self._single[:, part], lines.view(real)).view(complex_)
             else:
                 lines = self._mixed(self._double[:, part], lines)
-            fft.c2c(lines[..., :height], axes=(2,), forward=False, out=lines[..., :height])
-            columns[:, part] = lines[..., :ny]
+            for plane, mixed in enumerate(lines):  # One by one, so that a row alone rounds alike.
+                fft.c2c(mixed[:, :height], axes=(1,), forward=False, out=mixed[:, :height])
+                columns[plane, part] = mixed[:, :ny]
 
         def back_along_x(part: slice) -> None:
-            rows = padded_rows(part)
-            fft.c2r(columns.swapaxes(1, 2)[:, part], axes=(2,), lastsize=width, forward=False, out=rows)
-            np.multiply(rows[..., :nx], self._gain, out=blurred[:, part])
+            rows = padded_rows(part)[0]
+            for modes, plane in zip(columns, blurred, strict=False):
+                fft.c2r(modes.T[part], axes=(1,), lastsize=width, forward=False, out=rows)
+                np.multiply(rows[:, :nx], self._gain, out=plane[part])
 
         in_parts(along_x, ny, count * ny * width)
         in_parts(along_y_and_back, waves, count * height * width)
         in_parts(back_along_x, ny, count * ny * width)
-        return blurred.reshape(image.shape)
+        return blurred.reshape(image.shape) if outputs == count else blurred[0]
 
     def _mixed(self, kernels: Array, modes: Array) -> Array:
         if len(modes) == 1:
             return np.multiply(modes, kernels, out=modes)
         mixed, term = (
-            _scratch("mixed", modes.shape, modes.dtype),
+            _scratch("mixed", (len(self._places), *modes.shape[1:]), modes.dtype),
             _scratch("term", modes.shape[1:], modes.dtype),
         )
         for total, places in zip(mixed, self._places, strict=True):

@@ -12,6 +12,7 @@ from csi_imaging.data.radio.visibilities import LIGHT
 # χ² comes from gridded sums that are (dynamic range)² times as large as it, so they need this much.
 ACCURACY = 1e-8
 SINGLE_ACCURACY = 3e-6  # The best that single precision reaches, and only on the finer grid.
+ROUGH_ACCURACY = 1e-5  # Single precision reaches it with a w-term too.
 _FEWEST_WGRIDDER_PIXELS = 32
 # With more points than this for each pixel, a narrow kernel on a fine grid beats a small FFT.
 _CROWDED = 0.5
@@ -35,9 +36,12 @@ class Fourier:
 
     def predict(self, uvw: Array, sky: Array) -> Array:
         if self.w_term:
-            padded = np.zeros(self._padded)
-            padded[self._inner] = sky
-            return wgridder.dirty2vis(dirty=padded.T.copy(), **self._wgridder(uvw))[:, 0]
+            size = float(np.abs(sky).max()) or 1.0
+            padded: Array = np.zeros(self._padded[::-1], self._w_precision)
+            padded.T[self._inner] = sky / size
+            return np.multiply(
+                wgridder.dirty2vis(dirty=padded, **self._wgridder(uvw))[:, 0], size, dtype=complex
+            )
         pixels = np.ascontiguousarray(sky, complex)
         values = nufft.u2nu(grid=pixels, coord=self._angles(uvw), forward=False, **self._tuning(uvw))
         return values * self._shift(uvw) if any(self.offset) else values
@@ -45,10 +49,10 @@ class Fourier:
     def image(self, uvw: Array, values: Array) -> Array:
         """The adjoint of `predict`."""
         if self.w_term:
-            values = np.asarray(values, complex)
-            ny, nx = self._padded
+            (ny, nx), size = self._padded, float(np.abs(values).max(initial=0)) or 1.0
+            values = np.asarray(values / size, np.result_type(self._w_precision, np.complex64))
             padded = wgridder.vis2dirty(vis=values[:, None], npix_x=nx, npix_y=ny, **self._wgridder(uvw))
-            return padded.T[self._inner].copy()
+            return np.multiply(padded.T[self._inner], size, dtype=float, order="C")
         if any(self.offset):
             values = values * self._shift(uvw).conj()
         single = values.dtype == np.complex64 and self.accuracy >= SINGLE_ACCURACY
@@ -83,6 +87,8 @@ class Fourier:
 
     def _wgridder(self, uvw: Array) -> dict[str, Any]:
         return self._tuning(uvw) | {
+            "sigma_min": 1.2,
+            "sigma_max": 2.02,
             "uvw": uvw.T.copy(),
             "freq": np.array([LIGHT]),
             "pixsize_x": self.scale,
@@ -93,6 +99,10 @@ class Fourier:
             "flip_v": True,
             "divide_by_n": False,
         }
+
+    @property
+    def _w_precision(self) -> type:
+        return np.float32 if self.accuracy >= ROUGH_ACCURACY else float
 
     @property
     def _padded(self) -> tuple[int, ...]:

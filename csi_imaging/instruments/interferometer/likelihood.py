@@ -17,7 +17,7 @@ from numpy import fft
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.interferometer.array import Interferometer
-from csi_imaging.instruments.interferometer.fourier import ACCURACY
+from csi_imaging.instruments.interferometer.fourier import ACCURACY, ROUGH_ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Residual, Spread, grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.metric import InterferometerMetric
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, looks_sound, reweigh
@@ -32,8 +32,7 @@ _MOST_REWEIGHTINGS = 4  # Samples near the outliers' threshold could change side
 _W_TERM_MATTERS = 1.0
 _ANCHOR_IS_STALE = 0.5
 # In σ: what a major cycle's transforms may miss of the sky's visibilities, all of them together.
-_TRANSFORM_ERROR = 0.1
-_ROUGHEST = 1e-5
+_TRANSFORM_ERROR = 0.3
 # In weight · |V|² over its median. The short baselines of a resolved source stay well below this.
 _ABSURD = 1e6
 # The solver divides by χ², which rounding could take to zero for data without noise.
@@ -165,9 +164,10 @@ class InterferometerLikelihood(Likelihood):
         """
         uu, vv, ww = self.array.observation.survey.moments
         depth = self.array.grid.depth() if depth is None else depth
-        slopes = np.gradient(sky * (depth / self.array.grid.scale), axis=(-2, -1))
-        size = float(np.abs(slopes).max()) or 1.0  # Single precision will do, without the sky's unit.
-        norms = (self.chi2_of((np.asarray(slope) / size).astype(np.float32)) for slope in slopes)
+        tilted = sky * (depth / self.array.grid.scale)
+        size = float(np.abs(tilted).max()) or 1.0  # Single precision will do, without the sky's unit.
+        tilted = np.divide(tilted, size, np.empty(sky.shape, np.float32))
+        norms = (self.chi2_of(np.gradient(tilted, axis=axis)) for axis in (-2, -1))
         return float(ww / (uu + vv)) * size**2 * sum(norms)
 
     def chi2_of(self, change: Array) -> float:
@@ -192,6 +192,7 @@ class InterferometerLikelihood(Likelihood):
         self, weights: Reweighting, anchor: Array | None, reweightings: int
     ) -> "InterferometerLikelihood":
         new = weights is not self.weights
+        object.__setattr__(self, "_last", None)  # Callers may keep this likelihood long after its use.
         if anchor is None:
             residual, spread = grid_data(self.array, weights, spread=new)
         else:
@@ -212,7 +213,7 @@ class InterferometerLikelihood(Likelihood):
     def _accuracy_for(self, sky: Array) -> float:
         misfit = self.misfit(sky)
         signal_to_noise = np.sqrt(max(self.chi2_of(sky) * misfit.count / misfit.chi2, 1))
-        return float(np.clip(_TRANSFORM_ERROR / signal_to_noise, ACCURACY, _ROUGHEST))
+        return float(np.clip(_TRANSFORM_ERROR / signal_to_noise, ACCURACY, ROUGH_ACCURACY))
 
     def revision(self) -> dict[str, Array]:
         scales = self.weights.scales

@@ -3,8 +3,9 @@
 For a wide band, sky and beam have a plane for each node, and the PSF is a matrix over them.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,29 +17,62 @@ from csi_imaging.instruments.interferometer.gridding import Spread
 from csi_imaging.instruments.interferometer.wideband.nodes import pair_places
 from csi_imaging.linalg.layout import stacked
 from csi_imaging.linalg.long_waves import LongWaves
-from csi_imaging.model.metric import Metric, reciprocal_of
+from csi_imaging.model.metric import SharedMetric, reciprocal_of
+from csi_imaging.parallel.workers import ONE_THREAD, Resident
 from csi_imaging.spaces.space import Space
 
 _LEAST_HOLE = 1.5  # Fringes of the shortest baseline across the image. With fewer, it sees every wave.
 _MOSAIC_WAVES = 12  # along an axis
 
 
-class InterferometerMetric(Metric):
+class InterferometerMetric(SharedMetric):
     def __init__(self, array: Interferometer, spread: Spread, weights: Array) -> None:
         self.array, self.spread, self.coverages = array, spread, spread.coverages
-        self.psf = _of_flat_spectrum(spread.psf(array.grid.shape))
-        self.convolutions = [Convolution(psf) for psf in spread.psfs]
+        self._kept: dict[int, list[list[Resident[Array, Array]]]] = {}
+        self._residents(0)
         if array.has_beam:
             self.sensitivity = np.sqrt(array.sensitivity(weights) / weights.sum())
         self._response: tuple[Space, Array] | None = None
 
+    @property
+    def psf(self) -> Array:
+        return _of_flat_spectrum(self.spread.psf(self.array.grid.shape))
+
     def apply(self, change: Array) -> Array:
-        if not self.array.has_beam:
-            return self.convolutions[0](change)
-        total = np.zeros_like(change)
-        for pointing, convolve in zip(self.array.pointings, self.convolutions, strict=True):
-            pointing.add_to(total, convolve(pointing.seen(change)))
-        return total
+        return self.begin(change, 0)()
+
+    def begin(self, change: Array, turn: int) -> Callable[[], Array]:
+        pointings, shared = self.array.pointings, self.array.shares_products
+        begun = (self.convolving(index, each.seen(change), turn) for index, each in enumerate(pointings))
+        outcomes = iter(list(begun)) if shared else begun
+
+        def summed() -> Array:
+            if not self.array.has_beam:
+                return next(outcomes)()
+            total = np.zeros_like(change)
+            for pointing, outcome in zip(pointings, outcomes, strict=True):
+                pointing.add_to(total, outcome())
+            return total
+
+        return summed
+
+    def convolving(self, pointing: int, apparent: Array, turn: int = 0) -> Callable[[], Array]:
+        """Begins the convolution with this pointing's PSF."""
+        rows = [begin(apparent) for begin in self._residents(turn)[pointing]]
+        return rows[0] if len(rows) == 1 else lambda: np.array([row() for row in rows])
+
+    def _residents(self, turn: int) -> list[list[Resident[Array, Array]]]:
+        """For each pointing. On a cluster each node has its own, and so has each turn."""
+        shared = self.array.shares_products
+        if (turn := turn * shared) not in self._kept:
+            keep = (self.array.workers if shared else ONE_THREAD).keep
+            self._kept[turn] = [
+                [keep(partial(Convolution, psf[row], True)) for row in pair_places(len(psf))]
+                if shared and psf.ndim == 3
+                else [keep(partial(Convolution, psf))]
+                for psf in self.spread.psfs
+            ]
+        return self._kept[turn]
 
     def draw(self, rng: np.random.Generator) -> Array:
         total = np.zeros(self.array.sky_shape)

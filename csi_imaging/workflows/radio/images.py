@@ -61,8 +61,10 @@ class BeamImage:
         array = likelihood.array
         if weighting != Weighting() or (array.nodes is not None and array.has_beam):
             return cls.of(array, weighting, likelihood.anchor is not None, likelihood.weights, sky)
-        gradient = likelihood.energy(np.zeros(array.sky_shape) if sky is None else sky)[1]
-        gridded = -gradient.reshape(-1, *array.grid.shape).sum(axis=0)  # The nodes' shares sum to 1.
+        gridded = likelihood.residual.image
+        if sky is not None or likelihood.anchor is not None:
+            gridded = -likelihood.energy(np.zeros(array.sky_shape) if sky is None else sky)[1]
+        gridded = gridded.reshape(-1, *array.grid.shape).sum(axis=0)  # The nodes' shares sum to 1.
         return cls(
             array.without_nodes(), weighting, gridded, likelihood.curvature.psf, likelihood.residual.weights
         )

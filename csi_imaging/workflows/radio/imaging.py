@@ -156,7 +156,7 @@ def image_visibilities(
         )
         fields = len(plan.polarimetry.parameters) if plan.polarimetry else 0
         memory = solver_bytes_a_pixel(run.settings.samples, run.threads, axis.planes or 1, fields)
-        array = set_up(vis, options, run.workers, memory)
+        array = replace(set_up(vis, options, run.workers, memory), stokes_count=1 + fields)
         if axis.planes is None:
             return plan.reconstruct(run, array, axis.labelled(array.observation.survey.band))
         run.check_room((1 + fields) * axis.planes * math.prod(array.grid.shape))
@@ -291,7 +291,7 @@ class _Plan:
 
         def solve(run: Run, whole: Likelihood, sky: SkyModel | None, watch: Watch) -> Posterior:
             space, shape = FlatSpace(grid.shape, grid.scale), BandLimitedPoints(grid.shape)
-            return run.solve(space, whole, grid.geometry, shape, guess, sky, watch)
+            return run.solve(space, whole, grid.geometry, shape, guess, sky, watch, array.shares_products)
 
         @self.selfcal.delayed
         def watch(whole: Likelihood, fit: Fit, history: Sequence[Progress]) -> None:

@@ -53,6 +53,8 @@ def asks_for_order(
         gain = pull**2 / power if power > 0 else 0.0
         return gain > _SIGNIFICANT * variance and fit.weight_scale * gain > harmless_chi2(fit) * share
 
+    if abs(pull) > power:  # No spectral term outweighs the sky itself: this sky is not fitted yet.
+        return False
     share = taken / whole
     if matters(pull, power, share):
         return True
@@ -84,8 +86,8 @@ def interpolation_chi2(likelihood: InterferometerLikelihood, sky: Array) -> floa
     passband, count, sizes = Passband.of(array.observation.survey), len(nodes), []
     for order in (count - 2, count - 1):
         values, size = passband.polynomial(order, nodes.frequencies), 0.0
-        for pointing, convolve in zip(array.pointings, likelihood.curvature.convolutions, strict=True):
+        for index, pointing in enumerate(array.pointings):
             term = np.tensordot(np.outer(values, values * nodes.weights), pointing.seen(sky), 1)
-            size += np.vdot(term, convolve(term))
+            size += np.vdot(term, likelihood.curvature.convolving(index, term)())
         sizes.append(np.sqrt(max(size, 0)) / passband.interpolation_error(order, 1))
     return float((sizes[1] ** 2 / sizes[0] * passband.interpolation_error(count, 1)) ** 2)

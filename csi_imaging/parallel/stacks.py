@@ -1,0 +1,68 @@
+"""Stacks of images, such as the posterior samples. Large ones lie on disk, and are read in turn."""
+
+import math
+import mmap
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from csi_imaging.arrays import Array
+
+IN_MEMORY = 2**23  # numbers
+
+
+class _Scratch(mmap.mmap):
+    """Of a file without a name, which no crash can leave behind."""
+
+
+def empty_stack(shape: tuple[int, ...], kind: Any) -> Array:
+    """An ordinary array to its users. It stays in memory if the folder for scratch files has no room."""
+    count = math.prod(shape)
+    if count > IN_MEMORY and hasattr(os, "posix_fallocate"):
+        size = count * np.dtype(kind).itemsize
+        with suppress(OSError), tempfile.TemporaryFile() as file:
+            os.posix_fallocate(file.fileno(), 0, size)  # Or a full disk would kill the process later.
+            return np.ndarray(shape, kind, _Scratch(file.fileno(), size))
+    return np.empty(shape, kind)
+
+
+def stack_like(image: Array, count: int) -> Array:
+    """For images of this one's size. A large stack is in single precision, if their squares fit that."""
+    single = count * image.size > IN_MEMORY and 1e-12 < np.abs(image).max() < 1e12
+    return empty_stack((count, *image.shape), np.float32 if single else float)
+
+
+def page_out(*stacks: Array) -> None:
+    """Frees the memory of those that lie on disk. Their values stay."""
+    for stack in stacks:
+        owner: Any = stack
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, _Scratch):
+            owner.madvise(mmap.MADV_DONTNEED)
+
+
+def streamed(stack: Array) -> Iterator[Array]:
+    """Its images, of which only one is in memory at a time. They may be changed in place."""
+    for image in stack:
+        yield image
+        page_out(stack)
+
+
+def mean_square(stack: Array) -> Array:
+    total = np.zeros(stack.shape[1:])
+    for image in streamed(stack):
+        total += np.square(image, dtype=float)
+    return total / len(stack)
+
+
+def mapped(function: Callable[[Array], Array], stack: Array, like: Array) -> Array:
+    """A new stack, of images `like` this one."""
+    outcomes = stack_like(like, len(stack))
+    for outcome, image in zip(streamed(outcomes), streamed(stack), strict=True):
+        outcome[...] = function(image)
+    return outcomes
