@@ -196,7 +196,7 @@ class InterferometerLikelihood(Likelihood):
         if anchor is None:
             residual, spread = grid_data(self.array, weights, spread=new)
         else:
-            accuracy = ACCURACY if new else self._accuracy_for(anchor)
+            accuracy = ACCURACY if new else self.accuracy_for(anchor)
             residual, spread = grid_data(
                 self.array, weights, sky=anchor, w_term=True, spread=new, accuracy=accuracy
             )
@@ -210,7 +210,8 @@ class InterferometerLikelihood(Likelihood):
             _log=_Log() if new else replace(self._log),
         )
 
-    def _accuracy_for(self, sky: Array) -> float:
+    def accuracy_for(self, sky: Array) -> float:
+        """That a transform of this sky needs."""
         misfit = self.misfit(sky)
         signal_to_noise = np.sqrt(max(self.chi2_of(sky) * misfit.count / misfit.chi2, 1))
         return float(np.clip(_TRANSFORM_ERROR / signal_to_noise, ACCURACY, ROUGH_ACCURACY))

@@ -39,12 +39,18 @@ _MOST_LEARNINGS = 15  # The priors lie on a grid, and could swing between two of
 
 
 def streamed_sums(
-    array: Interferometer, lattice: Lattice, weigh: Weights, sites: Sites, sky: Array, w_term: bool
+    array: Interferometer,
+    lattice: Lattice,
+    weigh: Weights,
+    sites: Sites,
+    sky: Array,
+    w_term: bool,
+    accuracy: float = 1e-7,
 ) -> Sums:
     """One pass over the uncalibrated data."""
 
     def share(batch: Batch) -> Share:
-        model = sites.model(batch.samples, array.predict(batch, sky, w_term, 1e-7))
+        model = sites.model(batch.samples, array.predict(batch, sky, w_term, accuracy))
         return share_of(lattice.cells_of(batch.samples), batch.samples, weigh(batch), model)
 
     return Sums.of(lattice, array.each_batch(share))
@@ -122,7 +128,8 @@ class SelfCalibrated(Likelihood):
         return self.plain.unseen_share(sky)
 
     def sums(self, sky: Array, w_term: bool) -> Sums:
-        return streamed_sums(self.raw, self.gains.lattice, self.plain.weights, self.sites, sky, w_term)
+        weights, accuracy = self.plain.weights, max(self.plain.accuracy_for(sky), 1e-7)
+        return streamed_sums(self.raw, self.gains.lattice, weights, self.sites, sky, w_term, accuracy)
 
     def _refitted(self, fit: Fit, w_term: bool) -> tuple[Sums, Gains]:
         if self.joint is not None and self.joint.w_term == w_term:
