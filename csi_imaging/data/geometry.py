@@ -59,14 +59,19 @@ class FlatGeometry:
 
     @cached_property
     def _solid_angles(self) -> Array:
-        """Half the cross product of each pixel's diagonals."""
-        y, x = np.indices((self.shape[0] + 1, self.shape[1] + 1)) - 0.5
-        world = self.wcs.pixel_to_world_values(x, y)
-        corners = unit_vectors(world[self.wcs.wcs.lng], world[self.wcs.wcs.lat])
-        rising, falling = corners[1:, 1:] - corners[:-1, :-1], corners[:-1, 1:] - corners[1:, :-1]
-        areas = np.nan_to_num(np.linalg.norm(np.cross(rising, falling), axis=-1) / 2)
+        rows = np.arange(self.shape[0])
+        strips = np.array_split(rows, min(len(rows), 1 + len(rows) * self.shape[1] // 250_000))
+        areas = np.vstack([self._solid_angles_in(strip) for strip in strips])
         areas.flags.writeable = False
         return areas
+
+    def _solid_angles_in(self, rows: Array) -> Array:
+        """Half the cross product of each pixel's diagonals."""
+        y, x = np.indices((len(rows) + 1, self.shape[1] + 1)) - 0.5
+        world = self.wcs.pixel_to_world_values(x, y + rows[0])
+        corners = unit_vectors(world[self.wcs.wcs.lng], world[self.wcs.wcs.lat])
+        rising, falling = corners[1:, 1:] - corners[:-1, :-1], corners[:-1, 1:] - corners[1:, :-1]
+        return np.nan_to_num(np.linalg.norm(np.cross(rising, falling), axis=-1) / 2)
 
     def locate(self, coordinates: SkyCoord) -> Array:
         x, y = (np.floor(np.nan_to_num(c, nan=-1) + 0.5) for c in self.wcs.world_to_pixel(coordinates))

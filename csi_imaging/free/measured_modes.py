@@ -4,6 +4,7 @@ For a residual y drawn with the prior's ξ, z = ξ − y is what the data would 
 γ = ϱ |z|² / (|z|² + |y|²).
 """
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -65,11 +66,11 @@ class Prober:
         share = ROUGH_TOLERANCE if state.rough else TOLERANCE * max(model.tightness, TIGHTEST)
         tolerance = share * state.modes
         jobs = [team.start(self._probe, i, unfitted, state.probes[i], tolerance) for i in range(PROBES)]
-        expected = team.start(_by_ladder, unfitted)
+        expected, begun_with = team.start(_by_ladder, unfitted), weakref.ref(unfitted)
 
         def outcome(fitted: Curvature) -> Probing:
             before = expected()
-            gain = 1 if fitted is unfitted else (_by_ladder(fitted) + 1) / (before + 1)
+            gain = 1 if fitted is begun_with() else (_by_ladder(fitted) + 1) / (before + 1)
             variance, probes = fitted.fields.local().variance, [job() for job in jobs]
             unseen, seen = np.sum([probe.powers for probe in probes], axis=0) @ bands.hats
             probing = Probing(

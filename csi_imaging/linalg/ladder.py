@@ -131,7 +131,10 @@ class LocalPosterior:
     def _rings(self) -> tuple[Array, Array]:
         """Each ring's modes by gain, as they count in Σ w and in Σ w²."""
         columns = self._gain.shape[1]
-        cells, size = (self.bands.ring_of * columns + self._column).ravel(), len(self.bands.hats) + 1
+        cells, size = (
+            (self.bands.ring_of.astype(np.intp) * columns + self._column).ravel(),
+            len(self.bands.hats) + 1,
+        )
 
         def table(modes: Array) -> Array:
             return np.bincount(cells, modes.ravel(), size * columns).reshape(-1, columns)[:-1]

@@ -68,9 +68,9 @@ class FollowingOccamTerm(OccamTerm):
 
     def __init__(self, price: Array, anchor: Array, density: ModeDensity, log_amplitude: Array) -> None:
         super().__init__(price)
-        log_amplitude = log_amplitude.clip(density.lowest)
-        self._density, self._offset = density, log_amplitude - np.log(anchor)
-        self._weight = price * anchor / density.with_integral(log_amplitude)[0]
+        self._density, logs = density, np.log(anchor)
+        self._offset = (log_amplitude.clip(density.lowest) - logs).astype(np.float32)
+        self._weight = (price * anchor / density.with_integral(logs + self._offset)[0]).astype(np.float32)
 
     def at(self, diffuse: Array) -> tuple[float, Array]:
         density, integral = self._density.with_integral(np.log(diffuse) + self._offset)

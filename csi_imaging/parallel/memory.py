@@ -35,13 +35,13 @@ def tune_allocator() -> None:
     with suppress(OSError, AttributeError):
         libc = ctypes.CDLL(None)
         libc.sbrk.restype = libc.malloc.restype = ctypes.c_void_p
-        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(_M_MMAP_THRESHOLD, 16 << 20)  # Larger arrays would leave holes that none fills.
         libc.mallopt(_M_TRIM_THRESHOLD, 2 * _HUGE_HEAP)
         libc.mallopt(_M_ARENA_MAX, 1)
         # numpy asks for huge pages only from 4 MB on. So the heap grows once, untouched, and is marked.
         start = libc.sbrk(ctypes.c_ssize_t(0)) // mmap.PAGESIZE * mmap.PAGESIZE
         libc.mallopt(_M_TOP_PAD, _HUGE_HEAP)
-        libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(16 << 20))))
+        libc.free(ctypes.c_void_p(libc.malloc(ctypes.c_size_t(8 << 20))))
         libc.mallopt(_M_TOP_PAD, 128 << 10)
         grown = libc.sbrk(ctypes.c_ssize_t(0)) - start
         libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(grown), mmap.MADV_HUGEPAGE)

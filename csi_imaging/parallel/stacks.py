@@ -19,7 +19,7 @@ class _Scratch(mmap.mmap):
     """Of a file without a name, which no crash can leave behind."""
 
 
-def empty_stack(shape: tuple[int, ...], kind: Any) -> Array:
+def zero_stack(shape: tuple[int, ...], kind: Any) -> Array:
     """An ordinary array to its users. It stays in memory if the folder for scratch files has no room."""
     count = math.prod(shape)
     if count > IN_MEMORY and hasattr(os, "posix_fallocate"):
@@ -27,13 +27,13 @@ def empty_stack(shape: tuple[int, ...], kind: Any) -> Array:
         with suppress(OSError), tempfile.TemporaryFile() as file:
             os.posix_fallocate(file.fileno(), 0, size)  # Or a full disk would kill the process later.
             return np.ndarray(shape, kind, _Scratch(file.fileno(), size))
-    return np.empty(shape, kind)
+    return np.zeros(shape, kind)
 
 
 def stack_like(image: Array, count: int) -> Array:
     """For images of this one's size. A large stack is in single precision, if their squares fit that."""
     single = count * image.size > IN_MEMORY and 1e-12 < np.abs(image).max() < 1e12
-    return empty_stack((count, *image.shape), np.float32 if single else float)
+    return zero_stack((count, *image.shape), np.float32 if single else float)
 
 
 def page_out(*stacks: Array) -> None:

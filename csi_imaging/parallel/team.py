@@ -40,9 +40,15 @@ class Team:
 
     def start(self, job: Callable[..., _T], *arguments: Any) -> Callable[[], _T]:
         """Calling what this returns gives the job's outcome."""
+        if self._helpers is None:  # Done now, it holds nothing in memory meanwhile.
+            outcome = job(*arguments)
+            return lambda: outcome
         return partial(self._outcome, self._queue(partial(job, *arguments)))
 
     def map(self, job: Callable[[int], _T], indices: Iterable[int]) -> Iterator[_T]:
+        if self._helpers is None:
+            yield from map(job, indices)
+            return
         outcomes = deque(self.start(job, index) for index in indices)
         while outcomes:
             yield outcomes.popleft()()

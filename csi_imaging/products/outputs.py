@@ -17,6 +17,7 @@ from csi_imaging.data.geometry import Geometry, HealpixGeometry
 from csi_imaging.data.labels import Cards, Image
 from csi_imaging.io import fits_images
 from csi_imaging.io.fits_images import compact, header_of, printable
+from csi_imaging.parallel.stacks import page_out
 from csi_imaging.products.catalogue import ds9_regions
 from csi_imaging.products.destination import (
     FORMAT_VERSION,
@@ -54,6 +55,7 @@ def write(outcome: Findings, name: str, overwrite: bool, plots: bool = True) -> 
             for part, hdus in _fits_files(outcome):
                 with (folder / f"{part}.fits").open("wb") as file:
                     hdus.writeto(file, output_verify="ignore")
+                page_out(*(hdu.data for hdu in hdus if hdu.is_image))
             if results:
                 (folder / REGIONS).write_text(_regions(with_data(results)))
             if results and plots:

@@ -116,30 +116,38 @@ class Evidence:
         """A source that a log-normal field has swallowed leaves little residual, only a peak of the field."""
         widths = self.beam * np.geomspace(1 / AROUND, 1, 3)  # Wider ones would take in a bright neighbour.
         in_point, in_knot, around = self._filter.decomposed(self.diffuse, widths)
-        # That level is rough. The means of the logarithm, which a neighbour hardly moves, bound it.
-        near, wide = (np.exp(self._smooth(np.log(self.diffuse), width)) for width in (AROUND, 2 * AROUND))
-        around = np.maximum(np.minimum(around, near), np.minimum(near, wide))
-        point, mixed = self._filter.precisions(np.array([-np.inf]))[:2, 0]
-        precision = self.sensitivity**2 * point + TINY
-        held, missing = in_point + mixed / point * in_knot, self.residual / precision
-        flux = held + missing
-        # `held` is right only at a source's centre, and may be higher beside it.
-        among, spikes = (
-            (flux * np.sqrt(precision) > FAINTEST) & (held > missing),
-            self._filter.sharpened(self.diffuse, widths),
-        )
-        peaks, positions = self._peaks(spikes, among & (spikes > 0), widths[0])
+        around = self._bounded(around)
+        peaks, found = self._spikes(widths, in_point, in_knot)
+        positions = found.positions
         sensitivity = self.sensitivity.flat[peaks]
         if self.has_shot_noise:
             sensitivity = effective_sensitivity(
                 self._sensitivity(self.points, around).flat[peaks], sensitivity
             )
-        places = self._places(Points(positions, flux.flat[peaks]), sensitivity, around.flat[peaks])
+        places = self._places(found, sensitivity, around.flat[peaks])
         precisions = sensitivity**2 * self._filter.precisions(places.level)
         signals = self._filter.filtered(self.residual, places)
         signals += precisions[:2] * places.read(in_point) + precisions[1:3] * places.read(in_knot)
         trusted = self._trusted(Points(positions, np.zeros(len(peaks))))
         return self._weighed(positions, signals, places, sensitivity, trusted)
+
+    def _bounded(self, level: Array) -> Array:
+        """That level is rough. The means of the logarithm, which a neighbour hardly moves, bound it."""
+        near, wide = (np.exp(self._smooth(np.log(self.diffuse), width)) for width in (AROUND, 2 * AROUND))
+        return np.maximum(np.minimum(level, near, out=level), np.minimum(near, wide, out=wide), out=level)
+
+    def _spikes(self, widths: Array, in_point: Array, in_knot: Array) -> tuple[Array, Points]:
+        """The field's sharp peaks as flat indices, and as sources."""
+        point, mixed = self._filter.precisions(np.array([-np.inf]))[:2, 0]
+        spikes = self._filter.sharpened(self.diffuse, widths)
+        pixels = np.flatnonzero(spikes > 0)
+        precision = self.sensitivity.flat[pixels] ** 2 * point + TINY
+        # `held` is right only at a source's centre, and may be higher beside it.
+        held = in_point.flat[pixels] + mixed / point * in_knot.flat[pixels]
+        missing, among = self.residual.flat[pixels] / precision, np.zeros(spikes.shape, bool)
+        among.flat[pixels] = ((held + missing) * np.sqrt(precision) > FAINTEST) & (held > missing)
+        peaks, positions = self._peaks(spikes, among, widths[0])
+        return peaks, Points(positions, (held + missing)[np.searchsorted(pixels, peaks)])
 
     @cached_property
     def point_image(self) -> Array:

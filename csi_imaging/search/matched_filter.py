@@ -81,12 +81,14 @@ class MatchedFilter:
 
     def blurred(self, image: Array) -> Array:
         """To the size of a knot."""
-        return self._image(self._blur * self._modes(image))
+        return self._image(self._blur * self._modes(image)).copy()
 
     def sharpened(self, sky: Array, widths: Array) -> Array:
         """Its blur to the first width, less that to the last."""
         first, last = self._blurs(widths[[0, -1]])
-        return self._image((first - last) * self._modes(sky))
+        modes = self._modes(sky)
+        modes *= first - last
+        return self._image(modes).copy()
 
     def decomposed(self, sky: Array, widths: Array) -> list[Array]:
         """At each pixel, the point, the knot and the level that have the sky's blurs to three widths."""

@@ -83,7 +83,10 @@ def iterate(
 
     curvature, misfit = energy.curvature(here), likelihood.misfit(here.sky)
     probing = (counting or prober.start(curvature, state))(curvature)
-    del counting  # It holds a second curvature.
+    goal = 1.0
+    if annealing.learns_noise(model, likelihood):
+        goal = annealing.weight_goal(curvature, state, here, probing, misfit)
+    probing, counting = replace(probing, mock_gradients=np.zeros(0)), None  # to make room for the search
     ahead = min(max(state.weight_goal / scale, 1), annealing.GROWTH)
     edit = model.team.start(searched, energy, curvature, here, state, ahead)
     following = replace(with_unknowns(state, here.blocks), probes=probing.residuals)
@@ -102,9 +105,6 @@ def iterate(
     if isinstance(points := curvature.blocks.get(POINTS), LinearPoints):
         following = replace(following, population=np.array(astuple(points.next_population())))
 
-    goal = 1.0
-    if annealing.learns_noise(model, likelihood):
-        goal = annealing.weight_goal(curvature, state, here, probing, misfit)
     anneals, measured = scale < goal / 2, following.measured_modes
     fit = Fit(here.sky, scale, measured, curvature.sky_covariance)
 

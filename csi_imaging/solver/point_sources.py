@@ -9,7 +9,7 @@ from csi_imaging.free.posterior import FieldPosterior, PointSources, Posterior
 from csi_imaging.model.catalogue import Sources
 from csi_imaging.model.model import Model
 from csi_imaging.model.points import Points, point_image
-from csi_imaging.parallel.stacks import empty_stack, mean_square, page_out, streamed
+from csi_imaging.parallel.stacks import mean_square, page_out, streamed, zero_stack
 from csi_imaging.search.detection import LISTED
 from csi_imaging.solver.resolution import unless_refuted
 from csi_imaging.spaces.space import PointShape
@@ -84,7 +84,7 @@ def _mixed(
     whole = np.where(sources > 0, sources + abs(diffuse.mean), 1)
     share = 1 - sources / whole
     mean = share * field.mean + image(points.flux * values) / whole
-    deviations = empty_stack(field.deviations.shape, field.deviations.dtype)
+    deviations = zero_stack(field.deviations.shape, field.deviations.dtype)
     for i, step in enumerate(steps):
         gained, moved = points.flux * step[:, 0], points.flux * step[:, row - len(points.values)]
         traded = diffuse.deviations[i] * np.sign(diffuse.mean) * (field.mean - mean) - image(gained) * mean

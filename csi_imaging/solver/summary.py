@@ -20,7 +20,7 @@ from csi_imaging.model.hyperprior import VARIANCE_CAP
 from csi_imaging.model.likelihood import Fit, Likelihood
 from csi_imaging.model.model import Model, Stream
 from csi_imaging.model.point_block import POINTS
-from csi_imaging.parallel.stacks import empty_stack, mapped, mean_square, page_out, streamed
+from csi_imaging.parallel.stacks import mapped, mean_square, page_out, streamed, zero_stack
 from csi_imaging.search.edits import significance
 from csi_imaging.solver.compact_sources import compact_sources
 from csi_imaging.solver.flux_errors import point_variances
@@ -35,13 +35,30 @@ UPPER_LIMIT_VARIANCE = np.log(2)  # of ln s: from here on, a pixel's error excee
 
 def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     energy, here = free_energy_in(model, likelihood, state)
-    curvature, temperature = energy.final_curvature(here), model.settings.temperature
-    means = here.fields.coefficients.copy()
+    slow = SlowDirections(curvature := energy.final_curvature(here))
+    sky = ReportedSky(here.fields, sources_of(model, state)[1])
+    posterior, steps, flux_variances = _without_sources(likelihood, state, here, sky, slow)
+    if model.search is None:
+        return posterior
+    sigmas = significance(energy, curvature, here, state)
+    fitted = catalogue_of(model, sky.points, steps, model.settings.temperature * flux_variances, sigmas)
+    sources = compact_sources(posterior, fitted, model.search.shape, sky, slow)
+    posterior = replace(posterior, points=listed(fitted), fitted_points=fitted, sources=sources)
+    if len(sky.points):
+        posterior = with_point_sources(posterior, model.search.shape.pictured(), sky.points, steps)
+    return posterior
+
+
+def _without_sources(
+    likelihood: Likelihood, state: State, here: Location, sky: ReportedSky, slow: SlowDirections
+) -> tuple[Posterior, Array, Array]:
+    """The fields' posterior. With it come the sources' residuals, and the variances of their ln flux."""
+    curvature, model = slow.curvature, sky.model
+    means, temperature = here.fields.coefficients.copy(), model.settings.temperature
     means[0] -= state.half_variance
     spectra = [_spectrum(curvature, i, each, means[i]) for i, each in enumerate(state.fields)]
-    sky = ReportedSky(here.fields, sources_of(model, state)[1])
     modes = likelihood.error_modes(Fit(here.sky, state.weight_scale, state.modes, curvature.sky_covariance))
-    gradient, slow = sky.total_gradient(curvature), SlowDirections(curvature)
+    gradient = sky.total_gradient(curvature)
     total = TotalFlux(curvature, gradient, slow.solve(gradient))
     flux_variances = point_variances(slow, sky)
     scale = OccamScale.of(total, state.occam_scale, likelihood.short_spacings(), here.sky)
@@ -49,7 +66,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     sky.convert(residuals, steps)
     # The last one is no sample, but how the sky follows its total.
     with_total, residuals, steps = sky.slope * residuals[0, -1], residuals[:, :-1], steps[:-1]
-    diffuse, points = sky.diffuse, sky.points
+    diffuse = sky.diffuse
     predicted = [curvature.fields.local(i).variance for i in range(len(spectra))]
     predicted[0] = np.sum(sky.levers**2 * predicted, axis=0)
 
@@ -94,15 +111,7 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
         resolution=float(np.sqrt(np.divide(*curvature.fields.point_diagonal[:2]))),
         prior_held=_prior_held(likelihood, here, diffuse, with_total),
     )
-    if model.search is None:
-        return posterior
-    sigmas = significance(energy, curvature, here, state)
-    fitted = catalogue_of(model, points, steps, temperature * flux_variances, sigmas)
-    sources = compact_sources(posterior, fitted, model.search.shape, sky, slow)
-    posterior = replace(posterior, points=listed(fitted), fitted_points=fitted, sources=sources)
-    if len(points):
-        posterior = with_point_sources(posterior, model.search.shape.pictured(), points, steps)
-    return posterior
+    return posterior, steps, flux_variances
 
 
 def _prior_held(likelihood: Likelihood, here: Location, diffuse: Array, with_total: Array) -> Array | None:
@@ -139,7 +148,7 @@ def _samples(
             for i, spectrum in enumerate(spectra)
         ]
 
-    residuals = empty_stack((len(means), count + 1, *model.space.shape), np.float32)
+    residuals = zero_stack((len(means), count + 1, *model.space.shape), np.float32)
     steps = np.zeros((count + 1, len(state.point_flux), model.space.dimensions + len(means)))
 
     def keep(i: int, vector: Array) -> None:

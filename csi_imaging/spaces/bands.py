@@ -23,7 +23,7 @@ class Bands:
         place = np.rint((log_k - knots[0]) / self.spacing * RINGS_A_BAND).astype(np.intp)
         occupied = np.bincount(place) > 0
         rings = np.flatnonzero(occupied)
-        self.ring_of = np.full(varying.shape, len(rings))
+        self.ring_of = np.full(varying.shape, len(rings), np.int16)
         self.ring_of[varying] = (np.cumsum(occupied) - 1)[place]
         self.hats = np.maximum(1 - abs(rings[:, None] / RINGS_A_BAND - np.arange(count)), 0)
         self.ring_modes = self.ring_sums(space.multiplicity)

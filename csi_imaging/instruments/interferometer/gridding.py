@@ -10,6 +10,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 from csi_imaging.instruments.interferometer.coverage import NO_COVERAGE, UvCoverage
 from csi_imaging.instruments.interferometer.fourier import ACCURACY
+from csi_imaging.parallel.stacks import zero_stack
 
 Weights = Callable[[Batch], Array]
 
@@ -104,7 +105,7 @@ def grid_data(
     image, chi2, count = np.zeros(array.sky_shape), 0.0, 0
     totals = np.zeros(len(array.pointings))
     pairs = () if array.nodes is None else array.nodes.pairs.shape[1:]
-    psfs = [np.zeros((*pairs, 2 * p.shape[0], 2 * p.shape[1])) for p in array.pointings if spread]
+    psfs = [zero_stack((*pairs, 2 * p.shape[0], 2 * p.shape[1]), float) for p in array.pointings if spread]
     coverages = [NO_COVERAGE] * len(psfs)
     for index, part, spreading in array.each_batch(grid):
         array.pointings[index].add_to(image, part.image)

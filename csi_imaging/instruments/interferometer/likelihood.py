@@ -22,6 +22,7 @@ from csi_imaging.instruments.interferometer.gridding import Residual, Spread, gr
 from csi_imaging.instruments.interferometer.metric import InterferometerMetric
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, looks_sound, reweigh
 from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
+from csi_imaging.parallel.stacks import page_out
 
 # The weights are judged once an iteration changes χ² by less than this share, and again only if χ²
 # moves by more: each judgement is a pass over the data.
@@ -105,6 +106,7 @@ class InterferometerLikelihood(Likelihood):
         return last[1:]
 
     def metric(self, sky: Array) -> InterferometerMetric:
+        page_out(*self.curvature.spread.psfs)  # Few of their values are needed, and seldom.
         return self.curvature
 
     def misfit(self, sky: Array) -> Misfit:

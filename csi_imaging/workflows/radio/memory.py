@@ -16,8 +16,9 @@ _SMALLEST_JOB_PIXELS = 500**2  # The jobs of smaller images are no smaller.
 
 def solver_bytes_a_pixel(samples: int, threads: int, planes: int, fields: int = 0, nodes: int = 1) -> float:
     """For a cube of so many `planes`, or a wide band with so many further `fields` and `nodes`."""
-    by_field = planes * (480 + 32 * samples) + 150 * min(threads, samples)
-    return 100 + by_field * (1 + 0.6 * fields) + 60 * (nodes**2 - 1)
+    jobs = math.ceil(min(threads, samples) / 2)  # As for a large image, whose samples are on disk.
+    by_field = 370 + 130 * jobs + (planes - 1) * (480 + 32 * samples)
+    return 60 + by_field * (1 + fields) + 100 * (nodes**2 - 1)
 
 
 def stokes_bytes_a_pixel(samples: int, threads: int, fields: int, nodes: Sequence[int]) -> float:
