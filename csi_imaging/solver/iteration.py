@@ -33,6 +33,7 @@ Watch = Callable[[Likelihood, Fit, Sequence[Progress]], None]
 """Sees each iteration's fit. It may raise an exception, if the residuals ask for another model."""
 
 FIRST_MODES = 30.0  # a guess at Σγ, for the first iteration's tolerances
+FEW_MODES = 10.0  # so few measured modes say nothing of the field
 STEADY = 0.02  # a relative change of the weights or of the fit
 
 
@@ -95,7 +96,7 @@ def iterate(
 
     spectral_change = 0.0
     # A field that is not measured yet would take the hyperprior's narrow range, and could not rise later.
-    too_early = state.annealing and following.measured_modes < FIRST_MODES / 3
+    too_early = state.annealing and following.measured_modes < FEW_MODES
     if probing.converged and not too_early:  # unconverged probes would inflate γ
         following, spectral_change = with_next_spectra(curvature, state, following)
     if model.brightness.positive:

@@ -95,6 +95,15 @@ def test_major_cycle_is_exact_at_its_anchor():
     assert 0.3 < likelihood.w_term_chi2(sky) / np.sum(np.abs(neglected) ** 2) < 3
 
 
+def test_a_source_that_the_w_term_smears_away_is_sharp_from_the_start():
+    rng, sky = np.random.default_rng(5), np.zeros((32, 32))
+    uvw, sky[2, 29] = random_uvw(rng, 300, SCALE, 300.0), 2.0
+    values = (fringes(uvw, sky.shape, SCALE) @ sky.ravel())[:, None]
+    smeared = InterferometerLikelihood.of(interferometer(arrays(uvw, values), sky.shape, SCALE))
+    assert smeared.residual.image[2, 29] / 300 < 0.5
+    assert smeared.screened().residual.image[2, 29] / 300 == pytest.approx(2, rel=1e-4)
+
+
 def test_draws_on_merged_cells_have_the_metric_as_covariance():
     rng, shape = np.random.default_rng(6), (12, 10)
     uvw, weights = random_uvw(rng, 50_000, SCALE), rng.uniform(0.1, 2, 50_000)

@@ -31,7 +31,7 @@ def test_hd_142527_is_a_horseshoe(real_data):
 
 def test_m87s_ring_has_the_published_diameter(real_data):
     pytest.importorskip("casacore")
-    model = imaged(real_data, "eht-m87-selfcal/*.ms", size=64, scale="2uas").model
+    model = imaged(real_data, "eht-m87-selfcal/*.ms", size=64, scale="2uas", points="none").model
     y, x = center_of_mass(model > 0.25 * model.max())
     angles, radii = np.linspace(0, 2 * np.pi, 72, endpoint=False)[:, None], np.arange(4, 20, 0.1)
     spokes = map_coordinates(model, [y + radii * np.sin(angles), x + radii * np.cos(angles)], order=1)

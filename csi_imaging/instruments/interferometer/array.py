@@ -177,6 +177,12 @@ class Interferometer:
         return total
 
     @property
+    def corner_w_phase(self) -> float:
+        """In radians, rms over the baselines."""
+        survey = self.observation.survey
+        return float(-2 * np.pi * np.sqrt(survey.moments[2] / survey.total.weight) * self.grid.depth().min())
+
+    @property
     def shares_products(self) -> bool:
         """Whether the cluster's workers keep the PSFs, each a part of them, and convolve for the solver."""
         planes = self.stokes_count * math.prod(self.sky_shape[:-2])

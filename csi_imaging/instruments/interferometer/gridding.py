@@ -94,7 +94,7 @@ def grid_data(
 
     def grid(batch: Batch) -> tuple[int, Residual, tuple[Array, UvCoverage] | None]:
         weights, values = weigh(batch), batch.samples.values
-        if sky is not None:
+        if sky is not None and sky.any():
             values = values - (seen_by or array).predict(batch, sky, w_term, accuracy)
         weighted = weights * values
         image, chi2 = array.apparent_image(batch, weighted, w_term, accuracy), np.vdot(values, weighted).real

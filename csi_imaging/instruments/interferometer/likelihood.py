@@ -32,6 +32,7 @@ _MOST_REWEIGHTINGS = 4  # Samples near the outliers' threshold could change side
 # worth modelling, and that of the sky's move which is worth a major cycle.
 _W_TERM_MATTERS = 1.0
 _ANCHOR_IS_STALE = 0.5
+_SMEARING_W_PHASE = 1.0  # Radians at the image's corner.
 # In σ: what a major cycle's transforms may miss of the sky's visibilities, all of them together.
 _TRANSFORM_ERROR = 0.3
 # In weight · |V|² over its median. The short baselines of a resolved source stay well below this.
@@ -85,7 +86,15 @@ class InterferometerLikelihood(Likelihood):
         )
 
     def screened(self) -> "InterferometerLikelihood":
-        """Without the values that no sky explains. One of them would set the fit's start and its noise."""
+        """Fit for a start. A w-term that smears sources away would hide the very sky that asks for it."""
+        calm = self._without_absurd_values()
+        if self.w_term is False or self.array.corner_w_phase < _SMEARING_W_PHASE:
+            return calm
+        sharp = calm.anchored_at(np.zeros(self.array.sky_shape))
+        return replace(sharp, rough_flux=_rough_flux(sharp.residual, sharp.curvature.psf))
+
+    def _without_absurd_values(self) -> "InterferometerLikelihood":
+        """No sky explains them, and one of them would set the fit's start and its noise."""
         if not self.noise_model.outliers or self.array.observation.survey.wildest < _ABSURD:
             return self
         empty, only_outliers = np.zeros(self.array.sky_shape), NoiseModel(window_scales=False)

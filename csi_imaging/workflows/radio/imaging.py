@@ -87,9 +87,7 @@ def dirty_image(vis: Inputs, **options: Unpack[DirtyOptions]) -> ImageSet:
         polarised = polarised_parameters(options.get("stokes"))
         array = set_up(vis, options, run.workers, DIRTY_BYTES_A_PIXEL)
         if w_term is None:
-            survey = array.observation.survey
-            phase = -2 * np.pi * np.sqrt(survey.moments[2] / survey.total.weight) * array.grid.depth().min()
-            w_term = bool(phase > _VISIBLE_W_PHASE)
+            w_term = array.corner_w_phase > _VISIBLE_W_PHASE
         dirty = BeamImage.of(array, weighting, w_term)
         beam, images = dirty.fitted_beam(), dirty.as_dirty()
         images |= dirty_images(array, polarised, weighting, w_term)
