@@ -79,12 +79,44 @@ beam = "20deg"
 command = "compare"
 inputs = ["radio"]
 truth = "vis/truth.fits"
+
+[[target]]
+command = "simulate radio"
+output = "full"
+format = "uvfits"
+size = 32
+scale = "1arcsec"
+antennas = 12
+times = 10
+channels = 2
+band = 0.5
+index = -1.0
+points = 1
+gain-phase = 15
+polarised = 0.15
+dynamic-range = 300
+
+[[target]]
+command = "radio"
+inputs = ["full/obs.uvfits"]
+output = "parts"
+size = 32
+scale = "1arcsec"
+stokes = "IQU"
+spectral-index = "on"
+selfcal = "phase"
 """
-CIRCLES = {"radio": "8arcsec", "cube": "8arcsec", "photons": "0.1deg", "map": "40deg"}
+CIRCLES = {"radio": "8arcsec", "cube": "8arcsec", "photons": "0.1deg", "map": "40deg", "parts": "8arcsec"}
 STOPPING = """
-import os, signal
+import os, signal, sys
 from csi_imaging.cli import display, main
-display._status = lambda step: step.iteration == 3 and os.kill(os.getpid(), signal.SIGTERM) or ""
+thirds = []
+def status(step):
+    thirds.extend([step] * (step.iteration == 3))
+    if len(thirds) == 1 + ("--selfcal" in sys.argv):  # The fit begins again with gains.
+        os.kill(os.getpid(), signal.SIGTERM)
+    return ""
+display._status = status
 main()
 """
 

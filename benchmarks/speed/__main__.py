@@ -23,6 +23,7 @@ from tables import CLEAN, NIFTY, OURS
 from csi_imaging import InputError
 
 BESIDE_WSCLEAN = ("nebula", "galaxy", "band", "gains", "polarised", "survey", "deep", "everything")
+SLOW = ("deep", "everything", "band-gains")
 GROUPS = {"wsclean": BESIDE_WSCLEAN, "scaling": ("memory", "survey-4096", "visibilities-band-gains")}
 
 
@@ -51,10 +52,16 @@ def parts_of(options: argparse.Namespace) -> dict[str, dict[str, Entry]]:
         )
 
     def tenfold(case: str) -> dict[str, Entry]:
-        return {case: ours(case), "ten times the visibilities": ours(f"{case}-x10")}
+        return {
+            case: ours(case, case in SLOW),
+            "ten times the visibilities": ours(f"{case}-x10", case in SLOW),
+        }
 
     return {
-        **{case: {CLEAN: clean(case), OURS: ours(case)} for case in (*BESIDE_WSCLEAN, "large")},
+        **{
+            case: {CLEAN: clean(case, case in SLOW), OURS: ours(case, case in SLOW)}
+            for case in (*BESIDE_WSCLEAN, "large")
+        },
         "memory": {"lognormal-2048": ours("lognormal-2048", once=True)},
         "survey-4096": {"survey-4096": ours("survey-4096", once=True)},
         "visibilities-band-gains": tenfold("band-gains"),

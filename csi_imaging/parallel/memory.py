@@ -45,3 +45,10 @@ def tune_allocator() -> None:
         libc.mallopt(_M_TOP_PAD, 128 << 10)
         grown = libc.sbrk(ctypes.c_ssize_t(0)) - start
         libc.madvise(ctypes.c_void_p(start), ctypes.c_size_t(grown), mmap.MADV_HUGEPAGE)
+
+
+def return_free_memory() -> None:
+    """Hands the holes in glibc's heap back to the system. A pass over the data leaves many."""
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(None).malloc_trim(0)

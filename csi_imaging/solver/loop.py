@@ -16,7 +16,8 @@ from csi_imaging.model.model import Map, Model
 from csi_imaging.model.points import PointSearch
 from csi_imaging.model.sky import SkyModel
 from csi_imaging.parallel.cores import granted
-from csi_imaging.parallel.team import Team
+from csi_imaging.parallel.memory import return_free_memory
+from csi_imaging.parallel.team import LARGE, Team
 from csi_imaging.settings import Settings, threads_of
 from csi_imaging.solver.iteration import Watch, first_state, iterate
 from csi_imaging.solver.summary import summarise
@@ -124,6 +125,8 @@ def solve(
                 state, likelihood = iterate(model, prober, likelihood, state, watch)
                 if checkpoint is not None:
                     checkpoint(state)
+                if space.domain_size > LARGE:
+                    return_free_memory()
                 if progress is not None:
                     progress(state.history[-1])
             del prober, start

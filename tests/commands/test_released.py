@@ -10,7 +10,7 @@ import pytest
 from astropy.io import fits
 from made_up import FIXTURES, cli, contents
 
-NAMES = ("radio", "cube", "photons", "map")
+NAMES = ("radio", "cube", "photons", "map", "parts")
 
 
 @pytest.fixture(params=sorted((FIXTURES / "releases").glob("*.tar.xz")), ids=lambda path: path.name[:-7])
@@ -19,6 +19,8 @@ def runs(request, tmp_path, monkeypatch):
         archive.extractall(tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
     index = json.loads((tmp_path / "index.json").read_text())
+    if request.node.callspec.params.get("name", "radio") not in index["runs"]:
+        pytest.skip("This release had no such run")
     for name, time in index["times"].items():
         os.utime(name, ns=(time, time))
     return index["runs"]
@@ -67,7 +69,8 @@ def test_compare_gives_what_it_gave(runs, tmp_path):
 def test_the_recipe_knows_its_finished_targets(runs, tmp_path):
     before = contents(tmp_path)
     done = cli("run", "recipe.toml")
-    assert done.exit_code == 0 and done.stdout.count("skipped, done") == 8, done.output
+    targets = (tmp_path / "recipe.toml").read_text().count("[[target]]")
+    assert done.exit_code == 0 and done.stdout.count("skipped, done") == targets, done.output
     assert contents(tmp_path) == before
 
 
