@@ -30,8 +30,12 @@ class ModeDensity:
     def with_integral(self, log_amplitude: Array) -> tuple[Array, Array]:
         """The density, and its integral over the log amplitude: ½ Σ ln(1 + g) a pixel."""
         row, fraction = self._places(log_amplitude)
-        density = np.exp(self._logs.take(row) + fraction * self._rises.take(row))
-        return density, self._constants.take(row) + self._spans.take(row) * density
+        fraction *= self._rises.take(row)
+        fraction += self._logs.take(row)
+        density, integral = np.exp(fraction, out=fraction), self._spans.take(row)
+        integral *= density
+        integral += self._constants.take(row)
+        return density, integral
 
     def growth(self, log_amplitude: Array) -> Array:
         """d ln density / d ln amplitude."""
@@ -40,7 +44,7 @@ class ModeDensity:
     def _places(self, log_amplitude: Array) -> tuple[Array, Array]:
         place = (log_amplitude - self.lowest) / (TABLE_STEP / 2)
         row = place.clip(0, len(self._rises) - 1).astype(np.intp)
-        return row, place - row
+        return row, np.subtract(place, row, out=place)
 
 
 @dataclass(frozen=True)

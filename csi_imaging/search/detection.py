@@ -54,7 +54,7 @@ def decided(evidence: Evidence, rejected: Array, final: bool) -> Edit | None:
     Until the verdict is `final`, more data may yet support a faint source. They cannot unresolve a wide one.
     """
     points, pixels, positive = evidence.points, evidence.diffuse.size, evidence.model.brightness.positive
-    present, new = evidence.of_sources(), evidence.of_residual_peaks()
+    new, present = evidence.of_residual_peaks(), evidence.of_sources()
     in_residual = len(new)
     if positive:
         new += evidence.of_field_peaks()

@@ -97,7 +97,8 @@ class Evidence:
         return self._weighed(points.positions, signals, places, sensitivity, self._trusted(points))
 
     def of_residual_peaks(self) -> Verdicts:
-        score, noise, scatter = self._scores
+        score, noise = self._scores()
+        scatter = self._scatter = self._scatter_of(score)  # which saves finding the scores twice
         # What may be the echo of a higher peak waits until that is fitted. Gain errors may treble it.
         echo = 3 * self._sidelobe() * score.max()
         peaks, positions = self._peaks(
@@ -169,7 +170,7 @@ class Evidence:
 
     def _trusted(self, points: Points) -> Array:
         """The share of a fitted peak's signal that counts. Some of the scatter near it is its own mark."""
-        scatter = sampled(self.shape, points.positions, self._scores[2])
+        scatter = sampled(self.shape, points.positions, self._scatter)
         return self.unshared(points) / (scatter**2 - 1).clip(1)
 
     def _spilt(self, points: Points) -> Array:
@@ -225,16 +226,19 @@ class Evidence:
         plain = np.array([places.read(image) for image in (self.residual, self._blurred_residual)])
         return ratio * plain + (1 - ratio) * self._filter.filtered(self.residual, places)
 
-    @cached_property
-    def _scores(self) -> tuple[Array, Array, Array]:
-        """Images: the residual over its noise, that noise, and how far the former scatters beyond 1.
-
-        It does where the fit has not settled, or the model does not hold. Its negative part shows that.
-        """
+    def _scores(self) -> tuple[Array, Array]:
+        """Images: the residual over its noise, and that noise."""
         amplitude = self.sensitivity * self.model.brightness.slope(self._beneath)
         noise = self.sensitivity * np.sqrt(self._filter.point_precision(2 * np.log(amplitude + TINY))) + TINY
-        score = np.where(self._observed(), self.residual / noise, 0)
-        return score, noise, (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0).astype(np.float32))).clip(1)
+        return np.where(self._observed(), self.residual / noise, 0), noise
+
+    @cached_property
+    def _scatter(self) -> Array:
+        return self._scatter_of(self._scores()[0])
+
+    def _scatter_of(self, score: Array) -> Array:
+        """Over 1 where the fit has not settled, or the model fails. The negative part shows that."""
+        return (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0).astype(np.float32))).clip(1)
 
     @cached_property
     def _blurred_residual(self) -> Array:

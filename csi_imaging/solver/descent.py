@@ -35,6 +35,7 @@ def descend(
         force = energy.force(here, curvature)
         solution = curvature.solve(force, relative=accuracy, absolute=tolerance / 30)
         decrement, step = float(force @ solution.vector), curvature.layout.split(solution.vector)
+        del force
         here, trials = _line_search(energy, curvature, here, step, decrement)
         applications += solution.applications + trials
         # Round-off or a kink can leave no lower point along a step that is short anyway.
@@ -47,7 +48,7 @@ def descend(
         if enough or (trials == HALVINGS and not small):
             break
         accuracy = TIGHT if small else LOOSE
-        del curvature, force, solution, step  # before the next ones are made
+        del curvature, solution, step  # before the next ones are made
     return Descent(here, False, applications)
 
 
@@ -61,5 +62,6 @@ def _line_search(
         trial = energy.at(path(length) for path in paths)
         if trial.finite and trial.value <= here.value - 0.1 * length * max(decrement, 0) + round_off:
             return trial, trials
+        del trial
         length /= 2
     return here, HALVINGS

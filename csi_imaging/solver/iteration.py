@@ -160,15 +160,15 @@ def _fitted(
     # While the fit moves far, probes from before it would lag, and set the weights and the sky swinging.
     moving = state.rough or (bool(state.history) and state.history[-1].change > STEADY)
     counting = None if moving else prober.start(unfitted, state)
-    before = with_following_occam(energy, unfitted, before, state)
-    del unfitted
+    sky, start = before.sky, [with_following_occam(energy, unfitted, before, state)]
+    del unfitted, before  # The descent alone holds its start, and frees it after the first step.
     steps = SCHEMES[model.settings.scheme].newton_steps
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.
     tolerance = model.settings.tolerance * model.tightness * state.modes
     # Loose descents can stall along a soft direction. If they went on after an exact one has moved along it,
     # the lagging terms would see a field that follows them only now and then, and would swing.
     exact = any(each.change < model.settings.tolerance and not each.annealing for each in state.history)
-    return energy, descend(energy, before, tolerance, state.rough, steps, exact), before.sky, counting
+    return energy, descend(energy, start.pop(), tolerance, state.rough, steps, exact), sky, counting
 
 
 def _image_change(curvature: Curvature, before: Array, after: Array) -> float:
