@@ -121,6 +121,7 @@ def solve(
                 state = state.with_field(
                     0, log_power=np.log(_checked(spectrum, model.bands.wavenumber) / unit)
                 )
+            del start
             while not state.converged and len(state.history) < settings.max_iterations:
                 state, likelihood = iterate(model, prober, likelihood, state, watch)
                 if checkpoint is not None:
@@ -129,7 +130,7 @@ def solve(
                     return_free_memory()
                 if progress is not None:
                     progress(state.history[-1])
-            del prober, start
+            del prober
             return summarise(model, likelihood, state)
     finally:
         team.dismiss()  # an interrupt does not wait for the samples

@@ -271,10 +271,6 @@ class Run:
         """
         self.check_room(int(np.prod(space.shape)))
         key, checkpoint = self._key, self._checkpoint
-        start = None
-        if checkpoint and (arrays := checkpoint.load(key)):
-            start = State.from_arrays(arrays)
-            note(f"Resuming after iteration {len(start.history)}, from {checkpoint.folder}")
         posterior = solve(
             space,
             likelihood,
@@ -282,7 +278,7 @@ class Run:
             sky_model=sky_model,
             points=self._point_search(geometry, point_shape),
             progress=self._options.get("progress"),
-            start=start,
+            start=self._stored_state(),
             guess=guess,
             watch=watch,
             sample_map=self.workers.map if self.workers.remote and not shared else None,
@@ -299,6 +295,13 @@ class Run:
                 f"a noise variance of {1 / posterior.weight_scale:.2g} times the stated one."
             )
         return posterior
+
+    def _stored_state(self) -> State | None:
+        if not (self._checkpoint and (arrays := self._checkpoint.load(self._key))):
+            return None
+        state = State.from_arrays(arrays)
+        note(f"Resuming after iteration {len(state.history)}, from {self._checkpoint.folder}")
+        return state
 
     def _point_search(self, geometry: Geometry | None, shape: PointShape | None) -> PointSearch | None:
         places = self._given_points
