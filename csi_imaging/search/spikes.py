@@ -16,11 +16,11 @@ def cut_out(evidence: Evidence, field: Array, positions: Array) -> Array:
     return field - space.analyse(patches * (pixels - space.blur(pixels, width)).clip(0))
 
 
-def paste_in(evidence: Evidence, field: Array, dropped: Points, width: float) -> Array:
+def paste_in(evidence: Evidence, field: Array, sources: Points, width: float) -> Array:
     """The field with the flux of these sources, as far as no neighbour will take it."""
     space = evidence.space
-    dropped = Points(dropped.positions, dropped.flux * evidence.unshared(dropped))
-    gained = space.crop(_blurred(evidence, dropped, width)).clip(0)
+    sources = Points(sources.positions, sources.flux * evidence.unshared(sources))
+    gained = space.crop(_blurred(evidence, sources, width)).clip(0)
     # The logarithm would turn a blur's round-off and far wings into steps.
     beneath = evidence.diffuse + np.sqrt(np.finfo(np.float32).eps) * gained.max()
     return field + space.analyse(space.blur(space.embed(np.log1p(gained / beneath)), width))

@@ -39,7 +39,10 @@ def _double(grid: Grid, place: Array, rng: np.random.Generator) -> Array:
 
 
 def band_limited(grid: Grid, points: Array) -> Array:
-    """An image with the visibilities of these rows of (l, m, flux). Direct sums over thousands take hours."""
+    """An image with the visibilities of these rows of (l, m, flux). Direct sums over thousands take hours.
+
+    It does not use the solver's stencils, whose errors the simulated data would then share.
+    """
 
     def taps(places: Array) -> tuple[Array, Array]:
         pixels = np.ceil(places).astype(int)[:, None] + np.arange(_TAPS) - _TAPS // 2

@@ -21,14 +21,13 @@ from csi_imaging.errors import InputError
 from csi_imaging.free.posterior import Posterior, Progress, Spectrum
 from csi_imaging.free.state import State
 from csi_imaging.io.checkpoint import Checkpoint
-from csi_imaging.io.text.source_list import read_source_list, read_source_names
+from csi_imaging.io.text.source_list import read_source_names
 from csi_imaging.journal import note, recording, warn
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.model.points import PointSearch
 from csi_imaging.model.sky import SkyModel
 from csi_imaging.parallel.scheduler import workers_at
 from csi_imaging.parallel.workers import ONE_THREAD, Workers, WorkersLost
-from csi_imaging.products.catalogue import positions_of
 from csi_imaging.products.destination import Destination
 from csi_imaging.products.findings import Record
 from csi_imaging.products.outputs import bytes_needed
@@ -39,10 +38,10 @@ from csi_imaging.solver.iteration import Watch
 from csi_imaging.solver.loop import solve
 from csi_imaging.solver.resolution import at_resolution
 from csi_imaging.spaces.space import PointShape, Space
+from csi_imaging.workflows.given_points import given_places, search_at
 from csi_imaging.workflows.provenance import command_words, digest, inputs_of, word_of
 from csi_imaging.workflows.spectral_index import index_images
 
-_PIXELS_A_SOURCE = 4  # Each has three unknowns.
 # These enter a run's id always, in this order. Any other setting does so only when it is not at its
 # default, so that adding one keeps older checkpoints and finished runs valid.
 _ALWAYS_IN_ID = (
@@ -122,7 +121,7 @@ class Run:
 
         points = self._options.get("points", "auto")
         self.seeks_points = not (isinstance(points, str) and points == "none")
-        self._given_points = _listed(points)
+        self._given_points = given_places(points)
         from_file = self._given_points is not None and not isinstance(points, SkyCoord)
         self._point_names = read_source_names(Path(points)) if from_file else []
         everything = {**arguments, "points": points}
@@ -311,22 +310,7 @@ class Run:
             return None
         if places is None or geometry is None:
             return PointSearch(shape, detect=self.seeks_points)
-        inside = geometry.locate(places) >= 0
-        if not inside.any():
-            raise InputError(
-                "None of the listed point sources lies in the image",
-                "Check that the list holds RA and Dec in ICRS, or widen the image",
-            )
-        if not inside.all():
-            warn(f"{np.sum(~inside)} of the {len(inside)} listed point sources lie outside the image.")
-        given, rows = np.unique(positions_of(places[inside], geometry), axis=0, return_index=True)
-        names = tuple(self._point_names[i] for i in np.flatnonzero(inside)[rows] if self._point_names)
-        if len(given) > np.prod(geometry.shape) / _PIXELS_A_SOURCE:
-            raise InputError(
-                f"The {len(given):,} listed point sources are more than the image's pixels can tell apart",
-                "List only the brighter ones, or use smaller pixels",
-            )
-        return PointSearch(shape, given=given, detect=False, names=names)
+        return search_at(places, self._point_names, geometry, shape)
 
     def _record(self, details: Mapping[str, Any] | None, settings: Mapping[str, Any]) -> Record:
         return Record(
@@ -386,14 +370,6 @@ def _identity(settings: Settings) -> dict[str, Any]:
     changed = {name: value for name, value in values.items() if value != defaults[name]}
     # The last two do not change the path of the iterations, so a resumed run may have others.
     return {name: values[name] for name in _ALWAYS_IN_ID} | changed | {"threads": 0, "max_iterations": 0}
-
-
-def _listed(points: Any) -> SkyCoord | None:
-    if isinstance(points, SkyCoord):
-        return points.reshape(-1)
-    if not isinstance(points, str | os.PathLike):
-        raise InputError(f"points cannot be {points!r}", 'Give "auto", "none", a file or a SkyCoord')
-    return None if points in ("auto", "none") else read_source_list(Path(points))
 
 
 def _recorded(value: Any) -> Any:

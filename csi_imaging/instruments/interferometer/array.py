@@ -20,7 +20,7 @@ from csi_imaging.parallel.workers import ONE_THREAD, Outcome, Workers
 # A job takes this many visibilities, or two for each pixel, so that the FFTs that it needs never
 # cost more than its gridding.
 _SMALLEST_JOB = 500_000
-_SMALLEST_SHARED = 4_000_000  # Pixels of all pointings and planes. With fewer, messages cost more than FFTs.
+_SMALLEST_SHARED = 4_000_000  # Pixels of all pointings and planes. Their FFTs should outlast a message.
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,10 +92,12 @@ def grid_data(
     `seen_by` predicts the sky in the array's place: a wide band's residual can then be one image.
     """
 
+    subtracted = sky if sky is not None and sky.any() else None
+
     def grid(batch: Batch) -> tuple[int, Residual, tuple[Array, UvCoverage] | None]:
         weights, values = weigh(batch), batch.samples.values
-        if sky is not None and sky.any():
-            values = values - (seen_by or array).predict(batch, sky, w_term, accuracy)
+        if subtracted is not None:
+            values = values - (seen_by or array).predict(batch, subtracted, w_term, accuracy)
         weighted = weights * values
         image, chi2 = array.apparent_image(batch, weighted, w_term, accuracy), np.vdot(values, weighted).real
         residual = Residual(image, chi2, 2 * len(values), weights.sum())

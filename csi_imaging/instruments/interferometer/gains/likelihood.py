@@ -32,6 +32,7 @@ from csi_imaging.model.metric import Metric
 
 MOST_HELD = 40_000  # Visibilities. Five times as many if they have no phase reference.
 _AT_REST = 0.02  # χ² for each measured mode of the sky: a move of the gains that is not worth making.
+_FINEST_ACCURACY = 1e-7  # Of the model's visibilities in the sums.
 _TEMPERED = 0.3  # In ln of the weights' scale.
 _SHAPED = 10  # Measured modes. With fewer, the sky is still the uniform start.
 _PHASED = 0.03  # Radians that the phases may still move when the amplitudes are freed.
@@ -45,7 +46,7 @@ def streamed_sums(
     sites: Sites,
     sky: Array,
     w_term: bool,
-    accuracy: float = 1e-7,
+    accuracy: float = _FINEST_ACCURACY,
 ) -> Sums:
     """One pass over the uncalibrated data."""
 
@@ -128,7 +129,7 @@ class SelfCalibrated(Likelihood):
         return self.plain.unseen_share(sky)
 
     def sums(self, sky: Array, w_term: bool) -> Sums:
-        weights, accuracy = self.plain.weights, max(self.plain.accuracy_for(sky), 1e-7)
+        weights, accuracy = self.plain.weights, max(self.plain.accuracy_for(sky), _FINEST_ACCURACY)
         return streamed_sums(self.raw, self.gains.lattice, weights, self.sites, sky, w_term, accuracy)
 
     def _refitted(self, fit: Fit, w_term: bool) -> tuple[Sums, Gains]:
