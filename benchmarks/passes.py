@@ -14,6 +14,7 @@ from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.beams.pointings import aims_of, natural_centre
 from csi_imaging.instruments.interferometer.grid import Grid
 from csi_imaging.instruments.interferometer.gridding import grid_data
+from csi_imaging.instruments.interferometer.prediction import Prediction
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, reweigh
 from csi_imaging.io.radio.observations import read_observation
 from csi_imaging.parallel.scheduler import workers_at
@@ -47,7 +48,7 @@ def main() -> None:
         timed("judging the weights", lambda: reweigh(array, Reweighting(), sky, False, NoiseModel(), 1.0))
         timed(
             "major cycle",
-            lambda: grid_data(array, sky=sky, w_term=True, spread=False, accuracy=MAJOR_CYCLE_ACCURACY),
+            lambda: grid_data(array, model=Prediction(array, sky, True, MAJOR_CYCLE_ACCURACY), spread=False),
         )
     for name, total in seconds.items():
         print(f"{name:20} {1e6 * total / observation.survey.total.count:5.2f} µs a visibility")

@@ -82,7 +82,9 @@ def jobs(size: int, count: int) -> Iterator[Job]:
     prediction = once(finufft.nufft2d2, y, x, complex_sky, sign=1)
     yield Job("Prediction", MAJOR_CYCLE_ACCURACY, rough, prediction, points, predicted(flat, sky.ravel()))
 
-    noise = partial(replace(plain, accuracy=SINGLE_ACCURACY).image, uvw, single)
+    def noise() -> Array:
+        return plain.noise_images(uvw, single[None])[0]
+
     yield Job("Noise at fixed points", SINGLE_ACCURACY, noise, planned, pixels, dirty)
 
     wide = partial(replace(plain, w_term=True, accuracy=MAJOR_CYCLE_ACCURACY).image, uvw, values)

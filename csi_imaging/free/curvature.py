@@ -8,7 +8,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.linalg.conjugate_gradient import Solution, conjugate_gradient
-from csi_imaging.linalg.deflation import Deflation
+from csi_imaging.linalg.deflation import Deflation, add_steps
 from csi_imaging.linalg.layout import Layout, joined
 from csi_imaging.model.block import Block, LinearBlock, Linearisation
 from csi_imaging.model.field_block import FIELDS, LinearFields
@@ -64,9 +64,8 @@ class Curvature:
         return self._deflated(residual, np.zeros_like(residual), exact=True)
 
     def _deflated(self, residual: Array, step: Array, exact: bool) -> Array:
-        for deflation in self._deflations:
-            if deflation.exact == exact:
-                deflation.add_step(self.layout.split(residual), self.layout.split(step))
+        chosen = [each for each in self._deflations if each.exact == exact]
+        add_steps(chosen, self.layout.split(residual), self.layout.split(step))
         return step
 
     def solve(self, source: Array, **options: Any) -> Solution:

@@ -17,6 +17,7 @@ from csi_imaging.free.traces import probe_traces
 from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.metric import Metric
 from csi_imaging.model.model import Model, Stream
+from csi_imaging.parallel.stacks import page_out, set_aside
 
 PROBES = 2
 TOLERANCE, ROUGH_TOLERANCE = 0.01, 0.2  # squared standard deviations a measured mode
@@ -54,7 +55,7 @@ class Prober:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self._white = [model.white(Stream.PRIOR, i).astype(np.float32) for i in range(PROBES)]
+        self._white = [set_aside(model.white(Stream.PRIOR, i).astype(np.float32)) for i in range(PROBES)]
         self._noise: dict[int, tuple[Metric, Array]] = {}
 
     def start(self, unfitted: Curvature, state: State) -> Callable[[Curvature], Probing]:
@@ -88,9 +89,10 @@ class Prober:
     def _probe(self, i: int, curvature: Curvature, start: Array, tolerance: float) -> _Probe:
         model, metric, fields = self.model, curvature.metric, curvature.fields
         if i not in self._noise or self._noise[i][0] is not metric:
-            self._noise[i] = metric, metric.draw(model.generator(Stream.NOISE, i))
+            self._noise[i] = metric, set_aside(metric.draw(model.generator(Stream.NOISE, i)))
         white, noise = self._white[i], self._noise[i][1]
         missing = curvature.random_source(white, noise, model.generator(Stream.POINTS, i))
+        page_out(white, noise)
         missing -= curvature.apply(start.astype(np.float32, copy=False))
         solution = curvature.solve(missing, absolute=tolerance, least=LEAST_STEPS)
         residual = (start + solution.vector).astype(np.float32)
@@ -98,6 +100,7 @@ class Prober:
         mock = curvature.root_weight * fields.metric.projected(noise - metric.apply(change))
         whitened = curvature.layout.split(residual)[FIELDS] * np.sqrt(fields.prior_precision)
         powers = [[model.bands.ring_sums(row**2) for row in x] for x in (whitened, white - whitened)]
+        page_out(white, noise)
         return _Probe(residual, mock, np.array(powers), solution.converged, solution.applications)
 
 

@@ -1,6 +1,7 @@
 """Posterior residuals y, from D⁻¹y = Φ⁻¹ξ + n with ξ drawn from the prior and n from the metric."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -68,11 +69,22 @@ class SlowDirections:
         self.curvature = curvature
         self.known: Subspace | None = None
 
-    def solve(self, source: Array) -> Array:
-        options = {"relative": 1e-3, "known": self.known}
-        solution = self.curvature.solve(source, limit=RECYCLED_STEPS, recycle=True, **options)
-        if (found := solution.troublesome) is not None:
-            self.known = (found if self.known is None else self.known + found).mended()
-        if not solution.converged:
-            solution = self.curvature.solve(source, **options | {"known": self.known})
-        return solution.vector
+    def solve(self, source: Callable[[int], Array], count: int) -> Iterator[Array]:
+        """For so many sources. Each pair is solved side by side, and learns from the pairs before it."""
+        for first in range(0, count, 2):
+            pair, known = range(count)[first : first + 2], self.known
+            for vector, found in self.curvature.model.team.map(partial(self._solved, source, known), pair):
+                self.known = _extended(self.known, found)
+                yield vector
+
+    def _solved(
+        self, source_of: Callable[[int], Array], known: Subspace | None, index: int
+    ) -> tuple[Array, Subspace | None]:
+        solve = partial(self.curvature.solve, source_of(index), relative=1e-3)
+        first = solve(known=known, limit=RECYCLED_STEPS, recycle=True)
+        last = first if first.converged else solve(known=_extended(known, first.troublesome))
+        return last.vector, first.troublesome
+
+
+def _extended(known: Subspace | None, found: Subspace | None) -> Subspace | None:
+    return known if found is None else (found if known is None else known + found).mended()

@@ -18,6 +18,7 @@ KEPT_NUMBERS, KEPT_LEAST = 2**25, 4
 WORTH_RECYCLING = 8  # directions: fewer give no eigenvector
 SOFT, STIFF = 0.5, 25.0  # eigenvalues outside this range are the ones that slow a solve down
 GUARD = 30.0  # the two estimates of the error may each be off by this factor, but seldom both
+NEGLIGIBLE = 1e-7  # of the goal: round-off that even the largest eigenvalue does not make felt
 # Within so few steps the gains fall fast, and the last ones overstate the share that is left by this factor.
 QUICK, OVERSTATED = 7, 3.3
 
@@ -103,9 +104,10 @@ def conjugate_gradient(
             along = subspace.directions @ residual
             if along @ along > recent:  # after the start this is round-off, and now it feeds on itself
                 return Solution(size * solution.astype(float), bool(recent <= GUARD * goal), count)
-            solution += along @ subspace.directions
-            residual -= along @ subspace.images
-            gained += float(along @ along)
+            if along @ along > NEGLIGIBLE * goal:
+                solution += along @ subspace.directions
+                residual -= along @ subspace.images
+                gained += float(along @ along)
         share = relative * (OVERSTATED if count <= QUICK else 1)
         goal = max(absolute / size**2, share * (gained + gains.sum()))
         if converged := recent <= goal and errors[-1] <= GUARD * goal:  # saves the last preconditioning

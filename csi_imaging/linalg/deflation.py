@@ -1,7 +1,8 @@
 """Dense solves for the few directions that the blocks' own preconditioners get wrong."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
@@ -32,8 +33,14 @@ class Deflation(ABC):
     def expand(self, amplitudes: Array, blocks: Blocks) -> Array:
         """Z: it returns the field's pixels, and adds the rest to the other blocks."""
 
-    def add_step(self, residual: Blocks, step: Blocks) -> None:
-        space = self.space
-        forces = self.project(space.crop(space.synthesise(residual[self.name][0])), residual)
-        pixels = self.expand((self.covariance @ forces[..., None])[..., 0], step)
-        step[self.name][0] += space.analyse(space.embed(np.asarray(pixels, step[self.name].dtype)))
+
+def add_steps(deflations: Sequence[Deflation], residual: Blocks, step: Blocks) -> None:
+    """They are of one field, and share its transforms."""
+    if deflations:
+        space, name = deflations[0].space, deflations[0].name
+        pixels = space.crop(space.synthesise(residual[name][0]))
+        changes = (
+            each.expand((each.covariance @ each.project(pixels, residual)[..., None])[..., 0], step)
+            for each in deflations
+        )
+        step[name][0] += space.analyse(space.embed(np.asarray(reduce(np.add, changes), step[name].dtype)))

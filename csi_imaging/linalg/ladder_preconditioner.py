@@ -9,9 +9,10 @@ from csi_imaging.linalg.ladder import Ladder
 from csi_imaging.linalg.layout import stacked
 from csi_imaging.linalg.small_matrices import times
 
-RUNG = 3.5  # e-folds of amplitude between rungs: each rung costs two transforms
+RUNG = 2.7  # e-folds of amplitude between rungs: each rung costs two transforms
+PADDING = 5.0  # e-folds under the faintest pixel, to which the rungs go on for the unseen margin
 BLUR = 1.0  # pixels: rough weights spoil the preconditioner
-EDGE = 0.35  # the blur of a rung's edge, over the distance between its measured modes
+EDGE = 0.3  # the blur of a rung's edge, over the distance between its measured modes
 UNMEASURED = 1.0  # the gain on the top rung under which short waves are left to the prior
 STALE = 1.0  # e-folds by which a pixel's amplitude may move before the rungs are built anew
 
@@ -23,7 +24,7 @@ class LadderPreconditioner:
         fine, log_amplitude = ladder.space, ladder.log_amplitude
         top = max(min(log_amplitude.max(), ceiling), ladder.floor + 0.1)
         padded = fine.domain_size > log_amplitude.size
-        bottom = min(max(ladder.floor, log_amplitude.min() - RUNG * padded), top - 0.1)
+        bottom = min(max(ladder.floor, log_amplitude.min() - PADDING * padded), top - 0.1)
         levels, rung = np.linspace(bottom, top, int((top - bottom) / RUNG) + 2, retstep=True)
         reach = fine.wavenumber.max(where=ladder.gain > UNMEASURED * np.exp(-2 * top), initial=0)
         self.coarse = coarse = fine.coarse(reach)
@@ -46,7 +47,8 @@ class LadderPreconditioner:
         own_gains = np.einsum("fmk,mk->fk", parts**2, unit_gains)
 
         def reached_by(rung: int) -> Array:
-            return np.array([self._reached(rung, np.exp(2 * levels[rung]) * gain) for gain in own_gains])
+            rows = enumerate(np.exp(2 * levels[rung]) * own_gains)
+            return np.array([self._reached(rung, gain, further=i > 0) for i, gain in rows])
 
         self._rungs, above = [], reached_by(len(levels) - 1)
         for i in reversed(range(len(levels) - 1)):
@@ -54,7 +56,7 @@ class LadderPreconditioner:
             self._rungs.append((reached - above, (roots[i] - roots[-1]).astype(np.float32)))
             above = reached
 
-    def _reached(self, rung: int, gain: Array) -> Array:
+    def _reached(self, rung: int, gain: Array, further: bool) -> Array:
         """1 where the sky is as bright as this rung, 0 where it is a rung fainter.
 
         The fainter rung's modes are smooth on the smallest scale that this one measures. A sharper
@@ -62,8 +64,13 @@ class LadderPreconditioner:
         """
         space = self.space
         density = max(float(space.multiplicity.sum(where=gain > 1, dtype=float)), 1) / space.domain_size
-        blurred = space.blur((self.height - rung + 1).clip(0, 1), EDGE / density ** (1 / space.dimensions))
-        return 1 - (1 - blurred.clip(0, 1)) ** 2
+        height, width = (self.height - rung + 1).clip(0), EDGE / density ** (1 / space.dimensions)
+        if further:
+            # Its modes are far wider than the sky's peaks, and feel the mean of the amplitude's square. Left
+            # to a fainter rung, each such peak would give an eigenvalue of hundreds.
+            squares = space.blur(np.exp(2 * RUNG * height.clip(max=2)), width)
+            height, width = np.log(squares.clip(1)) / (2 * RUNG), 2 * width
+        return 1 - (1 - space.blur(height, width).clip(0, 1)) ** 2
 
     def suits(self, ladder: Ladder) -> bool:
         """For a ladder of the same spectrum."""

@@ -1,6 +1,7 @@
 """A sparse Jacobian: a few parameters of each source, which reach only that source's pixels."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,10 +15,17 @@ class Stencils:
     columns: Array
     """(sources, parameters, m)."""
 
+    @cached_property
+    def _single(self) -> Array:
+        return self.columns.astype(np.float32)
+
+    def _columns_for(self, image: Array) -> Array:
+        return self._single if image.dtype == np.float32 else self.columns
+
     def add_to(self, image: Array, steps: Array) -> None:
         """`image` must be contiguous."""
-        change = (steps[:, None] @ self.columns).astype(image.dtype)
+        change = steps.astype(image.dtype)[:, None] @ self._columns_for(image)
         np.add.at(image.reshape(-1), self.pixels.ravel(), change.ravel())
 
     def adjoint(self, image: Array) -> Array:
-        return (self.columns @ image.flat[self.pixels][..., None])[..., 0].astype(image.dtype)
+        return (self._columns_for(image) @ image.take(self.pixels)[..., None])[..., 0]

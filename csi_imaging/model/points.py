@@ -54,7 +54,7 @@ class Points:
 
 def home_pixels(shape: PointShape, positions: Array) -> Array:
     """The flat index of the pixel that holds each position."""
-    indices, weights, _ = shape.pictured().stencils(positions)
+    indices, weights = shape.pictured().footprints(positions)
     return indices[np.arange(len(indices)), weights.argmax(axis=1)]
 
 
@@ -67,7 +67,7 @@ def point_image(
     shape: PointShape, points: Points, sky_shape: tuple[int, ...], factors: Array | None = None
 ) -> Array:
     """With `factors` (planes, sources), an image for each plane."""
-    indices, weights, _ = shape.stencils(points.positions)
+    indices, weights = shape.footprints(points.positions)
 
     def image(flux: Array) -> Array:
         spread = (weights * flux[:, None]).ravel()
@@ -78,5 +78,5 @@ def point_image(
 
 def interpolated(shape: PointShape, positions: Array, image: Array) -> Array:
     """The adjoint of `point_image`."""
-    indices, weights, _ = shape.stencils(positions)
+    indices, weights = shape.footprints(positions)
     return np.sum(image.reshape(-1)[indices] * weights, axis=1)

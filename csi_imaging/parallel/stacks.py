@@ -36,14 +36,27 @@ def stack_like(image: Array, count: int) -> Array:
     return zero_stack((count, *image.shape), np.float32 if single else float)
 
 
+def set_aside(array: Array) -> Array:
+    """An array that is seldom used, on disk if it is large. Its users `page_out` what they have read."""
+    if array.size <= IN_MEMORY or _scratch_of(array) is not None:
+        return array
+    copy = zero_stack(array.shape, array.dtype)
+    copy[...] = array
+    page_out(copy)
+    return copy
+
+
 def page_out(*stacks: Array) -> None:
     """Frees the memory of those that lie on disk. Their values stay."""
     for stack in stacks:
-        owner: Any = stack
-        while isinstance(owner, np.ndarray):
-            owner = owner.base
-        if isinstance(owner, _Scratch):
-            owner.madvise(mmap.MADV_DONTNEED)
+        if (scratch := _scratch_of(stack)) is not None:
+            scratch.madvise(mmap.MADV_DONTNEED)
+
+
+def _scratch_of(owner: Any) -> _Scratch | None:
+    while isinstance(owner, np.ndarray):
+        owner = owner.base
+    return owner if isinstance(owner, _Scratch) else None
 
 
 def streamed(stack: Array) -> Iterator[Array]:

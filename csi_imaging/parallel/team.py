@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 from csi_imaging.parallel.cores import granted
 
 _T = TypeVar("_T")
+_Item = TypeVar("_Item")
 LARGE = 3_000_000  # pixels of a field
 
 
@@ -45,11 +46,11 @@ class Team:
             return lambda: outcome
         return partial(self._outcome, self._queue(partial(job, *arguments)))
 
-    def map(self, job: Callable[[int], _T], indices: Iterable[int]) -> Iterator[_T]:
+    def map(self, job: Callable[[_Item], _T], items: Iterable[_Item]) -> Iterator[_T]:
         if self._helpers is None:
-            yield from map(job, indices)
+            yield from map(job, items)
             return
-        outcomes = deque(self.start(job, index) for index in indices)
+        outcomes = deque(self.start(job, item) for item in items)
         while outcomes:
             yield outcomes.popleft()()
 

@@ -54,10 +54,9 @@ def decided(evidence: Evidence, rejected: Array, final: bool) -> Edit | None:
     Until the verdict is `final`, more data may yet support a faint source. They cannot unresolve a wide one.
     """
     points, pixels, positive = evidence.points, evidence.diffuse.size, evidence.model.brightness.positive
-    new, present = evidence.of_residual_peaks(), evidence.of_sources()
-    in_residual = len(new)
-    if positive:
-        new += evidence.of_field_peaks()
+    groups = [evidence.residual_peaks(), evidence.sources(), *([evidence.field_peaks()] if positive else [])]
+    new, present, *held = evidence.weighed(*groups)
+    in_residual, new = len(new), sum(held, new)
     swallowed = np.arange(len(new)) >= in_residual
     if evidence.has_shot_noise:  # A source's counts are its noise, so only its fit can show its width.
         new = replace(new, over_knot=np.full(len(new), np.inf))

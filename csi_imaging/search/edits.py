@@ -38,7 +38,7 @@ def significance(energy: FreeEnergy, curvature: Curvature, here: Location, state
     if search is None or not len(state.point_flux):
         return np.zeros(0)
     evidence = Evidence(energy, curvature, here, search.shape, sources_of(curvature.model, state))
-    return evidence.of_sources().significance
+    return evidence.weighed(evidence.sources())[0].significance
 
 
 def with_edit(curvature: Curvature, edit: Edit, state: State) -> State:

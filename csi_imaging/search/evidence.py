@@ -48,6 +48,19 @@ class Verdicts:
         return Verdicts(*(np.concatenate([getattr(x, f.name) for x in (self, other)]) for f in fields(self)))
 
 
+@dataclass(frozen=True)
+class Candidates:
+    """Their filters' outputs, for a sky without them, are `known` + `factor` × the filtered residual."""
+
+    positions: Array
+    places: Places
+    sensitivity: Array
+    trusted: Array
+    """The share of that signal which counts."""
+    known: Array
+    factor: Array | float
+
+
 class Evidence:
     """At one fit, for data whose weights are `ahead` times those that it was made with."""
 
@@ -79,7 +92,16 @@ class Evidence:
         # The filters are for uniform skies, so they cannot be given structure that is finer than the beam.
         self._beneath = np.maximum(self._filter.blurred(self.diffuse), self.diffuse.min())
 
-    def of_sources(self) -> Verdicts:
+    def weighed(self, *groups: Candidates) -> list[Verdicts]:
+        """The residual is filtered once for all of them."""
+        filtered = self._filter.filtered(self.residual, Places.joined([each.places for each in groups]))
+        parts = np.split(filtered, np.cumsum([len(each.positions) for each in groups[:-1]], dtype=int), 1)
+        return [
+            self._verdicts(each, each.known + each.factor * part)
+            for each, part in zip(groups, parts, strict=True)
+        ]
+
+    def sources(self) -> Candidates:
         """With each source's own flux put back into the residual."""
         points, homes = self.points, home_pixels(self.shape, self.points.positions)
         sensitivity = self.sensitivity.flat[homes]
@@ -92,11 +114,11 @@ class Evidence:
             )
             sensitivity = effective_sensitivity(np.maximum(without, sensitivity), sensitivity)
         places = self._places(points, sensitivity, self._beneath.flat[homes])
-        signals = self._refitted(places, homes)
-        signals += points.flux * sensitivity**2 * self._filter.precisions(places.level)[:2]
-        return self._weighed(points.positions, signals, places, sensitivity, self._trusted(points))
+        known, factor = self._refitted(places, homes)
+        known += points.flux * sensitivity**2 * self._filter.precisions(places.level)[:2]
+        return Candidates(points.positions, places, sensitivity, self._trusted(points), known, factor)
 
-    def of_residual_peaks(self) -> Verdicts:
+    def residual_peaks(self) -> Candidates:
         score, noise = self._scores()
         scatter = self._scatter = self._scatter_of(score)  # which saves finding the scores twice
         # What may be the echo of a higher peak waits until that is fitted. Gain errors may treble it.
@@ -110,10 +132,10 @@ class Evidence:
             noisier = self._sensitivity(self.points + self.population.members(found))
             sensitivity = effective_sensitivity(without, noisier.flat[peaks])
         places = self._places(found, sensitivity, self._beneath.flat[peaks])
-        signals = self._refitted(places, peaks) * (sensitivity / without) ** 2
-        return self._weighed(positions, signals, places, sensitivity, scatter.flat[peaks] ** -2.0)
+        known, factor = (term * (sensitivity / without) ** 2 for term in self._refitted(places, peaks))
+        return Candidates(positions, places, sensitivity, scatter.flat[peaks] ** -2.0, known, factor)
 
-    def of_field_peaks(self) -> Verdicts:
+    def field_peaks(self) -> Candidates:
         """A source that a log-normal field has swallowed leaves little residual, only a peak of the field."""
         widths = self.beam * np.geomspace(1 / AROUND, 1, 3)  # Wider ones would take in a bright neighbour.
         in_point, in_knot, around = self._filter.decomposed(self.diffuse, widths)
@@ -127,14 +149,13 @@ class Evidence:
             )
         places = self._places(found, sensitivity, around.flat[peaks])
         precisions = sensitivity**2 * self._filter.precisions(places.level)
-        signals = self._filter.filtered(self.residual, places)
-        signals += precisions[:2] * places.read(in_point) + precisions[1:3] * places.read(in_knot)
+        held = precisions[:2] * places.read(in_point) + precisions[1:3] * places.read(in_knot)
         trusted = self._trusted(Points(positions, np.zeros(len(peaks))))
-        return self._weighed(positions, signals, places, sensitivity, trusted)
+        return Candidates(positions, places, sensitivity, trusted, held, 1.0)
 
     def _bounded(self, level: Array) -> Array:
         """That level is rough. The means of the logarithm, which a neighbour hardly moves, bound it."""
-        near, wide = (np.exp(self._smooth(np.log(self.diffuse), width)) for width in (AROUND, 2 * AROUND))
+        near, wide = (self._geometric_mean(beams) for beams in (AROUND, 2 * AROUND))
         return np.maximum(np.minimum(level, near, out=level), np.minimum(near, wide, out=wide), out=level)
 
     def _spikes(self, widths: Array, in_point: Array, in_knot: Array) -> tuple[Array, Points]:
@@ -142,11 +163,11 @@ class Evidence:
         point, mixed = self._filter.precisions(np.array([-np.inf]))[:2, 0]
         spikes = self._filter.sharpened(self.diffuse, widths)
         pixels = np.flatnonzero(spikes > 0)
-        precision = self.sensitivity.flat[pixels] ** 2 * point + TINY
+        precision = self.sensitivity.take(pixels) ** 2 * point + TINY
         # `held` is right only at a source's centre, and may be higher beside it.
-        held = in_point.flat[pixels] + mixed / point * in_knot.flat[pixels]
-        missing, among = self.residual.flat[pixels] / precision, np.zeros(spikes.shape, bool)
-        among.flat[pixels] = ((held + missing) * np.sqrt(precision) > FAINTEST) & (held > missing)
+        held = in_point.take(pixels) + mixed / point * in_knot.take(pixels)
+        missing, among = self.residual.take(pixels) / precision, np.zeros(spikes.shape, bool)
+        among.ravel()[pixels] = ((held + missing) * np.sqrt(precision) > FAINTEST) & (held > missing)
         peaks, positions = self._peaks(spikes, among, widths[0])
         return peaks, Points(positions, (held + missing)[np.searchsorted(pixels, peaks)])
 
@@ -159,7 +180,7 @@ class Evidence:
 
     def data_image(self) -> Array:
         """By that filter, without the point sources and the smooth part of the field."""
-        peaks = (self.diffuse - np.exp(self._smooth(np.log(self.diffuse)))).clip(0)
+        peaks = (self.diffuse - self._geometric_mean(2 * AROUND)).clip(0)
         return self._filter.seen(peaks) + self.residual / (self.sensitivity**2 + TINY)
 
     def unshared(self, points: Points) -> Array:
@@ -185,11 +206,9 @@ class Evidence:
         brighter = (self.points.flux[other] > points.flux[near]) & (distance > 0)  # not itself
         return near[brighter], self.points.flux[other[brighter]], (distance[brighter] / self.beam) ** 2
 
-    def _weighed(
-        self, positions: Array, signals: Array, places: Places, sensitivity: Array, share: Array
-    ) -> Verdicts:
-        """`signals` are the filters' outputs for a sky without the source. A `share` of them counts."""
-        point, _, knot, move = self._filter.precisions(places.level)
+    def _verdicts(self, candidates: Candidates, signals: Array) -> Verdicts:
+        positions, sensitivity, share = candidates.positions, candidates.sensitivity, candidates.trusted
+        point, _, knot, move = self._filter.precisions(candidates.places.level)
         as_point, as_knot = signals.clip(0) * np.sqrt(share / [point, knot]) / (sensitivity + TINY)
         flux = (signals[0] / (sensitivity**2 * point + TINY)).clip(TINY)
         if self.has_shot_noise:
@@ -209,7 +228,7 @@ class Evidence:
             rise = x.clip(max=CONTRAST)
             # A field that makes far higher peaks has learned that from the sources which it swallowed.
             slope = slope * rise / np.log1p(rise) * np.minimum(2 * CONTRAST / x, 1)
-        return Places(*self.shape.stencils(points.positions)[:2], 2 * np.log(sensitivity * slope + TINY))
+        return Places(*self.shape.footprints(points.positions), 2 * np.log(sensitivity * slope + TINY))
 
     def _peaks(self, image: Array, among: Array, width: float) -> tuple[Array, Array]:
         """Flat indices, and positions between the pixels, for peaks of this width."""
@@ -219,12 +238,12 @@ class Evidence:
         rise = np.einsum("nam,nm->na", slopes, image.flat[pixels]) / image.flat[peaks][:, None]
         return peaks, self.shape.moved(centres, (width**2 * rise).clip(-1 / 2, 1 / 2))
 
-    def _refitted(self, places: Places, homes: Array) -> Array:
-        """The filtered residual, had the field been fitted at the places' levels and not at its own."""
+    def _refitted(self, places: Places, homes: Array) -> tuple[Array, Array]:
+        """`known` and `factor`, had the field been fitted at the places' levels and not at its own."""
         own = self.fields.sensitivity.flat[homes] * self.model.brightness.slope(self._beneath.flat[homes])
         ratio = np.exp((2 * np.log(own + TINY) - places.level).clip(max=0))
         plain = np.array([places.read(image) for image in (self.residual, self._blurred_residual)])
-        return ratio * plain + (1 - ratio) * self._filter.filtered(self.residual, places)
+        return ratio * plain, 1 - ratio
 
     def _scores(self) -> tuple[Array, Array]:
         """Images: the residual over its noise, and that noise."""
@@ -238,11 +257,12 @@ class Evidence:
 
     def _scatter_of(self, score: Array) -> Array:
         """Over 1 where the fit has not settled, or the model fails. The negative part shows that."""
-        return (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0).astype(np.float32))).clip(1)
+        return (np.sqrt(2 * np.pi) * self._smooth((-score).clip(0))).clip(1)
 
     @cached_property
     def _blurred_residual(self) -> Array:
-        return self._filter.blurred(self.residual)
+        scale = abs(self.residual).max() + TINY
+        return scale * self._filter.blurred((self.residual / scale).astype(np.float32)).astype(float)
 
     def _sensitivity(self, points: Points, diffuse: Array | None = None) -> Array:
         """Were these the sources, and this the diffuse sky."""
@@ -275,8 +295,13 @@ class Evidence:
             sensitivity[members] = self._sensitivity(self.points[folds < each]).flat[homes[members]]
         return sensitivity
 
+    def _geometric_mean(self, beams: float) -> Array:
+        """Of the diffuse sky around each pixel."""
+        return np.exp(self._smooth(np.log(self.diffuse), beams), dtype=float)
+
     def _smooth(self, image: Array, beams: float = 2 * AROUND) -> Array:
-        space = self.space
+        """In single precision, so the image must have no unit."""
+        space, image = self.space, image.astype(np.float32)
         return space.crop(space.blur(space.extend(image, fade=False), beams * self.beam))
 
 

@@ -4,7 +4,7 @@ Where the field has the amplitude a, it takes the share w = a² g / (1 + a² g) 
 A filter keeps the rest. So it passes everything in empty sky, and only the shortest waves in bright sky.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,8 +25,12 @@ class Places:
     weights: Array
     level: Array
 
+    @classmethod
+    def joined(cls, parts: Sequence["Places"]) -> "Places":
+        return cls(*(np.concatenate(rows) for rows in zip(*(vars(p).values() for p in parts), strict=True)))
+
     def read(self, image: Array, chosen: Array | slice = slice(None)) -> Array:
-        return np.einsum("nm,nm->n", image.flat[self.pixels[chosen]], self.weights[chosen])
+        return np.einsum("nm,nm->n", image.take(self.pixels[chosen]), self.weights[chosen])
 
 
 class MatchedFilter:
@@ -81,14 +85,14 @@ class MatchedFilter:
 
     def blurred(self, image: Array) -> Array:
         """To the size of a knot."""
-        return self._image(self._blur * self._modes(image)).copy()
+        return self._image(self._blur * self._modes(image))
 
     def sharpened(self, sky: Array, widths: Array) -> Array:
         """Its blur to the first width, less that to the last."""
         first, last = self._blurs(widths[[0, -1]])
         modes = self._modes(sky)
         modes *= first - last
-        return self._image(modes).copy()
+        return self._image(modes)
 
     def decomposed(self, sky: Array, widths: Array) -> list[Array]:
         """At each pixel, the point, the knot and the level that have the sky's blurs to three widths."""
@@ -98,7 +102,7 @@ class MatchedFilter:
             [np.sum(blur * shape, dtype=float) / space.domain_size for blur in blurs] for shape in shapes
         ]
         unmixing = np.linalg.inv(np.transpose([*peaks, np.ones(len(widths))])).astype(np.float32)
-        return [self._image(factors @ blurs * modes).copy() for factors in unmixing]
+        return [self._image(factors @ blurs * modes) for factors in unmixing]
 
     def _blurs(self, widths: Array) -> Array:
         return np.exp(np.outer((-(widths**2) / 2).astype(np.float32), self._square))
@@ -107,7 +111,7 @@ class MatchedFilter:
         return self.space.analyse(self.space.extend(image, fade=False))
 
     def _image(self, modes: Array) -> Array:
-        return self.space.crop(self.space.synthesise(modes))
+        return np.ascontiguousarray(self.space.crop(self.space.synthesise(modes)))
 
     def _rungs(self, level: Array) -> Iterator[tuple[float, Array, Array]]:
         """Each rung that is needed, the places that need it, and its share in each."""

@@ -89,7 +89,7 @@ class Aperture(NamedTuple):
 class BlobFinder:
     def __init__(self, fields: LinearFields, shape: PointShape, sky: Array, factor: Array) -> None:
         """`sky` is the solver's diffuse brightness times `factor`."""
-        self._space, self._shape, self._sensitivity = fields.space, shape, fields.sensitivity / factor
+        self._space, self.shape, self._sensitivity = fields.space, shape, fields.sensitivity / factor
         self.has_shot_noise = fields.metric.has_shot_noise
         self.beam = float(np.sqrt(np.divide(*fields.point_diagonal[:2])))
         self.smoothing = max(self.beam / 2**0.5, 1.0)
@@ -147,7 +147,7 @@ class BlobFinder:
             return best
         radius, gain = REACH * np.linalg.eigvalsh(blob.covariance)[-1] ** 0.5, 0.0
         while radius < REACH * self._widest:
-            pixels, offsets = self._shape.within(centre, 1.5 * radius)
+            pixels, offsets = self.shape.within(centre, 1.5 * radius)
             used = self._sensitivity.flat[pixels] > 0
             pixels, inside = pixels[used], np.linalg.norm(offsets[used], axis=1) < radius
             if (~inside).sum() < inside.sum() / 2:
@@ -161,13 +161,13 @@ class BlobFinder:
         return best
 
     def position(self, blob: Blob) -> Array:
-        return self._shape.moved(blob.window.centre[None], blob.offset[None])[0]
+        return self.shape.moved(blob.window.centre[None], blob.offset[None])[0]
 
     def _parts(self, window: Window, blobs: list[Blob]) -> list[Blob]:
         """The resolved ones within this peak that are not far smaller."""
         least = 2 * np.pi * max(2 * self.smoothing**2, (window.width / REACH) ** 2)
         centres = np.reshape([blob.window.centre for blob in blobs], (-1, len(window.centre)))
-        near = self._shape.distances(window.centre[None], centres)[0] < REACH / 2 * window.width
+        near = self.shape.distances(window.centre[None], centres)[0] < REACH / 2 * window.width
         return [blobs[i] for i in np.flatnonzero(near) if blobs[i].area > least]
 
     def significance(self, blob: Blob) -> float:
@@ -197,8 +197,8 @@ class BlobFinder:
             here, coarser = blurs[0] - blurs[2], blurs[1] - blurs[3]
             peaks = space.peaks(here, seen & (here > finer) & (here >= coarser) & (5 * here > abs(blurs[0])))
             peaks = peaks[np.argsort(-here.flat[peaks])]
-            for peak, centre in zip(peaks, self._shape.positions(peaks), strict=True):
-                pixels, offsets = self._shape.within(centre, REACH * 2**0.5 * width)
+            for peak, centre in zip(peaks, self.shape.positions(peaks), strict=True):
+                pixels, offsets = self.shape.within(centre, REACH * 2**0.5 * width)
                 used = seen.flat[pixels]
                 yield Window(centre, 2**0.5 * width, 3 * float(here.flat[peak]), pixels[used], offsets[used])
             blurs, finer, width = blurs[1:], here.clip(0), width * 2**0.5

@@ -1,6 +1,7 @@
 """One list of everything compact, be it held by a point source, by the field, or by both."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from csi_imaging.arrays import Array
 from csi_imaging.free.posterior import Posterior
 from csi_imaging.free.sampling import SlowDirections
 from csi_imaging.model.catalogue import CompactSources, PointSources
-from csi_imaging.model.field_block import FIELDS
+from csi_imaging.model.field_block import FIELDS, LinearFields
 from csi_imaging.model.point_block import POINTS
 from csi_imaging.parallel.stacks import streamed
 from csi_imaging.search.evidence import AROUND
@@ -20,21 +21,30 @@ from csi_imaging.solver.resolution import unless_refuted
 from csi_imaging.spaces.neighbours import near_pairs
 from csi_imaging.spaces.space import PointShape
 
+Found = tuple[BlobFinder, list[Blob], list[Aperture]]
+
+
+def find_blobs(fields: LinearFields, shape: PointShape, sky: ReportedSky) -> Found | None:
+    """It needs no samples, so it can run beside their solves."""
+    if fields.space.dimensions != 2:
+        return None
+    finder = BlobFinder(fields, shape, sky.diffuse, sky.levers[0] * sky.slope / fields.slope)
+    marks = np.zeros(fields.space.shape, bool)
+    for position in sky.points.positions:
+        marks.flat[shape.within(position, finder.beam)[0]] = True
+    blobs, apertures = finder.blobs(marks)
+    return (finder, blobs, apertures) if blobs else None
+
 
 def compact_sources(
-    diffuse: Posterior, points: PointSources, shape: PointShape, sky: ReportedSky, slow: SlowDirections
+    diffuse: Posterior, points: PointSources, found: Found | None, sky: ReportedSky, slow: SlowDirections
 ) -> CompactSources:
     """`diffuse` lacks the point sources, and `points` are all of those, in the solver's order."""
     fields, plain = slow.curvature.fields, CompactSources.of(points, len(diffuse.deviations))
-    if fields.space.dimensions != 2:
+    if found is None:
         return listed(plain)
-    finder = BlobFinder(fields, shape, sky.diffuse, sky.levers[0] * sky.slope / fields.slope)
-    marks = np.zeros(fields.space.shape, bool)
-    for position in points.positions:
-        marks.flat[shape.within(position, finder.beam)[0]] = True
-    blobs, apertures = finder.blobs(marks)
-    if not blobs:
-        return listed(plain)
+    finder, blobs, apertures = found
+    shape = finder.shape
     held = _measured(diffuse, finder, blobs, apertures)
     halos, cores = _halos(shape, held, plain, finder)
     held = _with_cores(held, halos, plain[cores])
@@ -61,7 +71,8 @@ def compact_sources(
 
     if temperature := sky.model.settings.temperature:
         drawn = held.flux_std**2
-        solved = temperature * diagonal(covariance, spread_groups(shape.cartesian(held.positions)), drawn)
+        groups = spread_groups(shape.cartesian(held.positions))
+        solved = temperature * diagonal(partial(sky.model.team.map, covariance), groups, drawn)
         variances = unless_refuted(np.maximum(solved, drawn / 4), drawn, len(diffuse.deviations))
         held = replace(held, flux_std=np.maximum(np.sqrt(variances), held.flux / held.significance))
     major, error = held.axes()[0][:, 0], held.axes()[1][:, 0]

@@ -4,7 +4,8 @@ The variance of a flux a†x is a†D a. Sources that lie far apart hardly know 
 for the sum of their a gives all of their variances.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 
@@ -29,10 +30,13 @@ def spread_groups(places: Array) -> Array:
     return signs * (groups == np.unique(groups)[:, None])
 
 
-def diagonal(operator: Callable[[Array], Array], groups: Array, rough: Array) -> Array:
-    """Of a matrix between the sources. A `rough` guess at it keeps the large entries from the small."""
+def diagonal(products: Callable[[Array], Iterable[Array]], groups: Array, rough: Array) -> Array:
+    """Of a matrix between the sources, which `products` applies to each row.
+
+    A `rough` guess at it keeps the large entries from the small.
+    """
     scale = rough**-0.5
-    return np.sum([signs * operator(signs * scale) for signs in groups], axis=0) / scale
+    return np.sum(groups * list(products(groups * scale)), axis=0) / scale
 
 
 def point_variances(slow: SlowDirections, sky: ReportedSky) -> Array:
@@ -43,10 +47,12 @@ def point_variances(slow: SlowDirections, sky: ReportedSky) -> Array:
         return np.zeros(0)
     gradients, groups = sky.point_gradients, spread_groups(search.shape.cartesian(sky.points.positions))
 
-    def covariance(amounts: Array) -> Array:
-        source = curvature.layout.vector()
-        curvature.layout.split(source)[POINTS][:] = amounts[:, None] * gradients
-        return np.sum(gradients * curvature.layout.split(slow.solve(source))[POINTS], axis=1)
+    def covariances(amounts: Array) -> list[Array]:
+        layout = curvature.layout
+        solved = slow.solve(
+            lambda i: layout.vector(**{POINTS: amounts[i, :, None] * gradients}), len(amounts)
+        )
+        return [np.sum(gradients * layout.split(each)[POINTS], axis=1) for each in solved]
 
     def noise_precision(amounts: Array) -> Array:
         step = np.zeros_like(gradients)
@@ -54,8 +60,8 @@ def point_variances(slow: SlowDirections, sky: ReportedSky) -> Array:
         return block.pull_back(curvature.metric.apply(block.sky_change(step, None)))[:, 0]
 
     rough = np.einsum("na,nab,nb->n", gradients, block.covariance, gradients)
-    alone = diagonal(noise_precision, groups, block.mimicry / block.covariance[:, 0, 0] + 1)
-    variances = np.maximum(diagonal(covariance, groups, rough), 1 / (1 + alone.clip(0)))
+    alone = diagonal(partial(map, noise_precision), groups, block.mimicry / block.covariance[:, 0, 0] + 1)
+    variances = np.maximum(diagonal(covariances, groups, rough), 1 / (1 + alone.clip(0)))
     # The unit prior precision is real only for a given source, whose barrier it stands for.
     found = variances[sky.points.given :]
     found /= 1 - found.clip(max=1 / 2)

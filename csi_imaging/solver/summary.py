@@ -22,7 +22,7 @@ from csi_imaging.model.model import Model, Stream
 from csi_imaging.model.point_block import POINTS
 from csi_imaging.parallel.stacks import mapped, mean_square, page_out, streamed, zero_stack
 from csi_imaging.search.edits import significance
-from csi_imaging.solver.compact_sources import compact_sources
+from csi_imaging.solver.compact_sources import compact_sources, find_blobs
 from csi_imaging.solver.flux_errors import point_variances
 from csi_imaging.solver.point_sources import catalogue_of, listed, with_point_sources
 from csi_imaging.solver.reported import ReportedSky
@@ -37,12 +37,13 @@ def summarise(model: Model, likelihood: Likelihood, state: State) -> Posterior:
     energy, here = free_energy_in(model, likelihood, state)
     slow = SlowDirections(curvature := energy.final_curvature(here))
     sky = ReportedSky(here.fields, sources_of(model, state)[1])
-    posterior, steps, flux_variances = _without_sources(likelihood, state, here, sky, slow)
     if model.search is None:
-        return posterior
-    sigmas = significance(energy, curvature, here, state)
-    fitted = catalogue_of(model, sky.points, steps, model.settings.temperature * flux_variances, sigmas)
-    sources = compact_sources(posterior, fitted, model.search.shape, sky, slow)
+        return _without_sources(likelihood, state, here, sky, slow)[0]
+    blobs = model.team.start(find_blobs, curvature.fields, model.search.shape, sky)
+    sigmas = model.team.start(significance, energy, curvature, here, state)
+    posterior, steps, flux_variances = _without_sources(likelihood, state, here, sky, slow)
+    fitted = catalogue_of(model, sky.points, steps, model.settings.temperature * flux_variances, sigmas())
+    sources = compact_sources(posterior, fitted, blobs(), sky, slow)
     posterior = replace(posterior, points=listed(fitted), fitted_points=fitted, sources=sources)
     if len(sky.points):
         posterior = with_point_sources(posterior, model.search.shape.pictured(), sky.points, steps)
@@ -59,7 +60,7 @@ def _without_sources(
     spectra = [_spectrum(curvature, i, each, means[i]) for i, each in enumerate(state.fields)]
     modes = likelihood.error_modes(Fit(here.sky, state.weight_scale, state.modes, curvature.sky_covariance))
     gradient = sky.total_gradient(curvature)
-    total = TotalFlux(curvature, gradient, slow.solve(gradient))
+    total = TotalFlux(curvature, gradient, *slow.solve(lambda _: gradient, 1))
     flux_variances = point_variances(slow, sky)
     scale = OccamScale.of(total, state.occam_scale, likelihood.short_spacings(), here.sky)
     residuals, steps, converged = _samples(total, scale, slow, means, spectra, state, modes)

@@ -59,7 +59,7 @@ class FlatSpace:
         self.pixel_volume = float(steps.prod())
         self._sky = tuple(slice(n) for n in self.shape)
         self._extent = steps * self.domain
-        self._coarse: Coarse = Coarse(self, self)
+        self._coarse: Coarse | None = None
 
         frequencies = [np.fft.fftfreq(n, step) for n, step in zip(self.domain, steps, strict=True)]
         frequencies[-1] = np.fft.rfftfreq(self.domain[-1], steps[-1])
@@ -110,7 +110,8 @@ class FlatSpace:
             along = [-1 if i == axis else 1 for i in range(sky.ndim)]
             way = (np.arange(1, size - n + 1) / (size - n + 1)).astype(sky.dtype).reshape(along)
             leaving, arriving = ((1 - 2 * way).clip(0), (2 * way - 1).clip(0)) if fade else (1 - way, way)
-            margin = leaving * sky.take([-1], axis) + arriving * sky.take([0], axis)
+            first, last = (np.expand_dims(np.moveaxis(sky, axis, 0)[end], axis) for end in (0, -1))
+            margin = leaving * last + arriving * first
             sky = np.concatenate([sky, margin], axis)
         return sky
 
@@ -128,7 +129,7 @@ class FlatSpace:
         sides = tuple(2 * half for half in halves)
         if any(side >= n for side, n in zip(sides, self.domain, strict=True)):
             return Coarse(self, self)
-        if self._coarse.space.shape != sides or self._coarse.space is self:
+        if self._coarse is None or self._coarse.space.shape != sides:
             space = FlatSpace(sides, self._extent / sides, padding=1)
             # The coarse grid's shortest waves have no sign, so they stand for none of the fine grid's.
             parts = [(slice(half), slice(1 - half, None)) for half in halves[:-1]]
@@ -168,6 +169,11 @@ class FlatSpace:
         return _for_both_parts(fft.r2c(wrapped).real)
 
     def peaks(self, sky: Array, among: Array) -> Array:
+        among = among.copy()
+        for axis in range(self.dimensions):  # This leaves few pixels, for less than a look at each costs.
+            rise, kept = np.diff(np.moveaxis(sky, axis, 0), axis=0), np.moveaxis(among, axis, 0)
+            kept[:-1] &= rise <= 0
+            kept[1:] &= rise >= 0
         pixels = np.flatnonzero(among)
         for step in itertools.product((-1, 0, 1), repeat=self.dimensions):
             beside = np.add(np.unravel_index(pixels, self.shape), np.array(step)[:, None])
@@ -179,7 +185,7 @@ class FlatSpace:
 
 def _friendly(least: float) -> int:
     """The next multiple of 8 that transforms quickly."""
-    return 8 * fft.good_size(math.ceil(least / 8))
+    return 8 * fft.good_size(math.ceil(least / 8), True)
 
 
 def _for_both_parts(per_mode: Array) -> Array:

@@ -11,7 +11,7 @@ _NUDGE = 1e-3  # pixels, for the derivatives
 # Pixels. Nearly all of a source's flux stays in its own pixel, and its weights still move smoothly.
 SHARING_WIDTH = 0.35
 # I₀(14 √x) − 1 as a power series, which is far quicker than numpy's I₀ on small arrays.
-_KAISER = np.cumprod((7 / np.arange(1, 30)) ** 2)
+_KAISER = np.cumprod((7 / np.arange(1, 25)) ** 2)
 
 
 class GridPoints(ABC):
@@ -32,22 +32,24 @@ class GridPoints(ABC):
     def positions(self, pixels: Array) -> Array:
         return np.stack(np.unravel_index(pixels, self.shape), axis=-1).astype(float)
 
+    def footprints(self, positions: Array) -> tuple[Array, Array]:
+        indices, (weights,) = self._along_axes(positions, [0.0])
+        return indices, _outer(np.multiply, weights)
+
     def stencils(self, positions: Array) -> tuple[Array, Array, Array]:
-        count, axes = positions.shape
-        indices, columns = np.zeros((count, 1), np.intp), np.ones((count, 1 + axes, 1))
-        for axis, size in enumerate(self.shape):
-            centre = positions[:, axis, None]
-            pixels = np.rint(centre).astype(np.intp) + np.arange(-self.reach, self.reach + 1)
-            inside = (pixels >= 0) & (pixels < size)
-            behind, weights, ahead = (
-                _normalised(inside * self.profile(pixels - centre - nudge)) for nudge in (-_NUDGE, 0, _NUDGE)
-            )
-            factors = np.repeat(weights[:, None], 1 + axes, axis=1)
-            factors[:, 1 + axis] = (ahead - behind) / (2 * _NUDGE)
-            width = indices.shape[1] * pixels.shape[1]
-            columns = (columns[..., None] * factors[:, :, None]).reshape(count, 1 + axes, width)
-            indices = (indices[..., None] * size + pixels.clip(0, size - 1)[:, None]).reshape(count, width)
-        return indices, columns[:, 0], columns[:, 1:]
+        indices, (behind, weights, ahead) = self._along_axes(positions, [-_NUDGE, 0.0, _NUDGE])
+        moving = np.eye(len(self.shape), dtype=bool)[..., None]
+        slopes = np.where(moving, (ahead - behind)[:, None] / (2 * _NUDGE), weights[:, None])
+        return indices, _outer(np.multiply, weights), _outer(np.multiply, slopes)
+
+    def _along_axes(self, positions: Array, nudges: list[float]) -> tuple[Array, Array]:
+        """The flat indices, and the weights (nudges, sources, axes, pixels) of sources that are nudged."""
+        centres, sizes = positions[..., None], np.array(self.shape)[:, None]
+        pixels = np.rint(centres).astype(np.intp) + np.arange(-self.reach, self.reach + 1)
+        weights = self.profile(pixels - centres - np.reshape(nudges, (-1, 1, 1, 1)))
+        strides = math.prod(self.shape) // np.cumprod(sizes, axis=0)
+        indices = _outer(np.add, strides * pixels.clip(0, sizes - 1))
+        return indices, _normalised(weights * ((pixels >= 0) & (pixels < sizes)))
 
     def moved(self, positions: Array, steps: Array) -> Array:
         return (positions + steps).clip(0, np.array(self.shape) - 1)
@@ -89,7 +91,11 @@ class BandLimitedPoints(GridPoints):
 
     def profile(self, offsets: Array) -> Array:
         inside = np.maximum(1 - (offsets / self.reach) ** 2, 0)
-        return np.sinc(offsets) * inside * np.polynomial.polynomial.polyval(inside, _KAISER)
+        window = np.zeros_like(inside)
+        for coefficient in _KAISER[::-1]:
+            window += coefficient
+            window *= inside
+        return np.sinc(offsets) * window
 
 
 class BinnedPoints(GridPoints):
@@ -130,6 +136,9 @@ class SpherePoints:
     def positions(self, pixels: Array) -> Array:
         return self.grid.pix2vec(np.asarray(pixels, np.int64))
 
+    def footprints(self, positions: Array) -> tuple[Array, Array]:
+        return self.stencils(positions)[:2]
+
     def stencils(self, positions: Array) -> tuple[Array, Array, Array]:
         own = self.grid.vec2pix(positions)[:, None]
         near = np.hstack([own, self.grid.neighbors(own[:, 0])])
@@ -156,6 +165,15 @@ class SpherePoints:
 
     def distances(self, first: Array, second: Array) -> Array:
         return np.arccos(np.clip(first @ second.T, -1, 1)) / self.pixel
+
+
+def _outer(join: np.ufunc, rows: Array) -> Array:
+    """From (..., axes, m) to (..., m^axes)."""
+    total = rows[..., 0, :]
+    for row in np.moveaxis(rows, -2, 0)[1:]:
+        size = total.shape[-1] * row.shape[-1]
+        total = join(total[..., None], row[..., None, :]).reshape(*row.shape[:-1], size)
+    return total
 
 
 def _normalised(weights: Array) -> Array:

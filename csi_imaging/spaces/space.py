@@ -118,9 +118,11 @@ class PointShape(Protocol):
     def positions(self, pixels: Array) -> Array:
         """The centres of pixels with these flat indices, as rows."""
 
+    def footprints(self, positions: Array) -> tuple[Array, Array]:
+        """For n sources of unit flux: flat pixel indices (n, m), and weights (n, m) that sum to 1."""
+
     def stencils(self, positions: Array) -> tuple[Array, Array, Array]:
-        """For n sources of unit flux: flat pixel indices (n, m), weights (n, m) that sum to 1,
-        and the weights' derivatives (n, axes, m) by a move of one pixel along each axis."""
+        """`footprints`, and the weights' derivatives (n, axes, m) by a move of one pixel along each axis."""
 
     def moved(self, positions: Array, steps: Array) -> Array:
         """Positions after steps (n, axes), in pixels."""

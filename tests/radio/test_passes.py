@@ -10,7 +10,7 @@ import pytest
 from radio_helpers import arrays, blob, fringes, interferometer, kept, noise, random_uvw
 
 from csi_imaging import InputError, dirty_image
-from csi_imaging.data.radio import chunk_store, visibilities
+from csi_imaging.data.radio import record_store, visibilities
 from csi_imaging.instruments.interferometer import array as array_module
 from csi_imaging.instruments.interferometer import reweighting
 from csi_imaging.instruments.interferometer.gridding import grid_data, packed
@@ -33,7 +33,7 @@ def only_noise(count, seed=0, sigma=1.0):
 def small_pieces(monkeypatch):
     monkeypatch.setattr(visibilities, "_SPAN", 5000)
     monkeypatch.setattr(array_module, "_SMALLEST_JOB", 10_000)
-    monkeypatch.setattr(chunk_store, "IN_MEMORY", 300_000)
+    monkeypatch.setattr(record_store, "IN_MEMORY", 300_000)
 
 
 def test_threads_do_not_change_a_bit(small_pieces):

@@ -20,6 +20,7 @@ from csi_imaging.instruments.interferometer.gains.solution import Gains, Term
 from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE
 from csi_imaging.instruments.interferometer.gridding import stated_weights
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.instruments.interferometer.prediction import Prediction
 
 SHAPE, SCALE, SIGMA = (8, 8), 1e-5, 0.05
 SKY = blob(SHAPE, 3, 5, 1.0) + blob(SHAPE, 5, 2, 0.7) / 2
@@ -53,7 +54,9 @@ class Problem:
         lattice = Lattice.of(self.array.observation, Sharing.ALL)
         term = Term(np.zeros(lattice.shape), Prior(lattice.gaps, SIZES, SECONDS))
         self.gains = Gains(lattice, {AMPLITUDE: term, PHASE: term})
-        self.sums = streamed_sums(self.array, lattice, stated_weights, Sites(), SKY, False)
+        self.sums = streamed_sums(
+            self.array, lattice, stated_weights, Sites(), Prediction(self.array, SKY, False)
+        )
         held = Held(self.array, list(self.array.each_batch(lambda batch: batch)), Sites())
         self.joint = Joint(held, held.samples.weights, self.gains, SKY, False)
 
@@ -125,7 +128,7 @@ def test_the_gradient_of_the_joint_energy(problem):
 
 def coupling_of(problem):
     array = calibrated(problem.array, problem.gains, Sites())
-    return Coupling(array, stated_weights, problem.gains, problem.sums, SKY)
+    return Coupling(array, stated_weights, problem.gains, problem.sums, Prediction(array, SKY, False))
 
 
 def test_the_coupling_has_its_adjoint(problem):

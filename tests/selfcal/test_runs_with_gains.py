@@ -72,7 +72,7 @@ def test_the_command_finds_gains_and_writes_all_that_it_should(tmp_path, monkeyp
 
 
 def test_a_wide_band_mosaic_with_points_and_a_w_term(tmp_path, streamed):
-    more = {"pointings": 2, "band": 0.5, "channels": 3, "index": -1.0, "points": 1}
+    more = {"pointings": 2, "band": 0.5, "channels": 3, "index": -1.0, "points": 1, "slope": 5}
     vis, *_, gains = simulated(tmp_path, **more)
     result = image_visibilities(vis, w_term="on", **QUICK)
     summary = result.summary

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csi_imaging.data.radio.chunk_store import ChunkStore
+from csi_imaging.data.radio.record_store import RecordStore
 from csi_imaging.data.radio.survey import Survey
 from csi_imaging.data.radio.visibilities import Chunk, Field, Reading, Telescope, VisibilitySource
 
@@ -29,7 +29,8 @@ class Observation:
     survey: Survey
     parts: Mapping[Part, Mapping[tuple[Field, Telescope], int]]
     """Those that hold anything usable, with their number of visibilities for each field."""
-    store: ChunkStore
+    store: RecordStore[Chunk]
+    """A file's own layout is ten times slower to read."""
 
     def read(self, part: Part) -> list[Chunk]:
         return self.store.get(part) or read_rows(self.sources[part[0]], part[1]).chunks

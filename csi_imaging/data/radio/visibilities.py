@@ -103,10 +103,6 @@ class Chunk:
         """All that has one entry a row."""
         return {name: value for name, value in vars(self).items() if isinstance(value, np.ndarray)}
 
-    @property
-    def nbytes(self) -> int:
-        return sum(array.nbytes for array in self.arrays.values())
-
     def rows(self, taken: Array) -> "Chunk":
         cut: dict[str, Any] = {name: array[taken] for name, array in self.arrays.items()}
         return replace(self, **cut)

@@ -145,23 +145,25 @@ class Interferometer:
         return replace(self, nodes=None, pointings=tuple(pointings))
 
     def predict(self, batch: Batch, sky: Array, w_term: bool, accuracy: float = ACCURACY) -> Array:
-        apparent, uvw = self.pointings[batch.pointing].seen(sky), batch.samples.uvw
-        fourier = self.fourier(batch.pointing, w_term, accuracy)
+        apparent, samples = self.pointings[batch.pointing].seen(sky), batch.samples
+        each = self.fourier(batch.pointing, w_term, accuracy).predictions(
+            samples.uvw, apparent.reshape(-1, *apparent.shape[-2:]), samples.rows if w_term else None
+        )
         if self.nodes is None:
-            return fourier.predict(uvw, apparent)
-        values = np.zeros(len(batch.samples), complex)
-        for share, plane in zip(batch.samples.by_channel(self.nodes.shares), apparent, strict=True):
-            values += share * fourier.predict(uvw, plane)
-        return values
+            return next(each)
+        total = np.zeros(len(samples), complex)
+        for share, values in zip(samples.by_channel(self.nodes.shares), each, strict=True):
+            total += np.multiply(values, share, out=values)
+        return total
 
     def apparent_image(self, batch: Batch, values: Array, w_term: bool, accuracy: float = ACCURACY) -> Array:
         """The adjoint of `predict`, but for the pointing's beam and region."""
-        fourier, uvw = self.fourier(batch.pointing, w_term, accuracy), batch.samples.uvw
+        fourier, samples = self.fourier(batch.pointing, w_term, accuracy), batch.samples
+        rows = samples.rows if w_term else None
         if self.nodes is None:
-            return fourier.image(uvw, values)
-        return np.array(
-            [fourier.image(uvw, share * values) for share in batch.samples.by_channel(self.nodes.shares)]
-        )
+            return next(fourier.images(samples.uvw, [values], rows))
+        by_node = (share * values for share in samples.by_channel(self.nodes.shares))
+        return np.array(list(fourier.images(samples.uvw, by_node, rows)))
 
     def add_adjoint(
         self, total: Array, batch: Batch, values: Array, w_term: bool, accuracy: float = ACCURACY

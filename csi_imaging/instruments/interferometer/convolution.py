@@ -9,6 +9,7 @@ from ducc0 import fft
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.wideband.nodes import pair_places
 from csi_imaging.parallel.cores import in_parts
+from csi_imaging.parallel.stacks import page_out, set_aside
 
 _STAGGER = 8  # Rows whose length is a power of two would compete for the same lines of the cache.
 
@@ -35,6 +36,7 @@ class Convolution:
         self._double /= self._gain
         # The hot loop's has each number twice, for real and imaginary parts.
         self._single = np.repeat(self._double.astype(np.float32), 2, axis=-1)
+        self._double = set_aside(self._double)
 
     def __call__(self, image: Array) -> Array:
         """In the image's precision. The padding exists only a part at a time, which stays in the cache."""
@@ -73,6 +75,7 @@ class Convolution:
 
         in_parts(along_x, ny, count * ny * width)
         in_parts(along_y_and_back, waves, count * height * width)
+        page_out(self._double)
         in_parts(back_along_x, ny, count * ny * width)
         return blurred.reshape(image.shape) if outputs == count else blurred[0]
 

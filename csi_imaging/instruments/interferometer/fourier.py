@@ -1,5 +1,6 @@
 """V = Σ F exp(+2πi(ul + vm + w(n − 1))) between pixels and scattered points, and its adjoint."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,11 +12,28 @@ from csi_imaging.data.radio.visibilities import LIGHT
 
 # χ² comes from gridded sums that are (dynamic range)² times as large as it, so they need this much.
 ACCURACY = 1e-8
-SINGLE_ACCURACY = 3e-6  # The best that single precision reaches, and only on the finer grid.
-ROUGH_ACCURACY = 1e-5  # Single precision reaches it with a w-term too.
+ROUGH_ACCURACY = 1e-5  # Single precision reaches it with a w-term.
+# The best that single precision reaches, and only on the finer grid. What the gridding of noise leaks into
+# the holes of the uv plane must stay below the prior's precision, so it cannot be rougher.
+SINGLE_ACCURACY = 3e-6
 _FEWEST_WGRIDDER_PIXELS = 32
 # With more points than this for each pixel, a narrow kernel on a fine grid beats a small FFT.
 _CROWDED = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Points as baselines times channels. The transforms with a w-term are 1.5 times as fast for those."""
+
+    metres: Array
+    """(rows, 3)."""
+    frequencies: Array
+    mask: Array
+    """(rows, channels): the points, in their order."""
+
+    @classmethod
+    def of_single_channel(cls, uvw: Array) -> "Rows":
+        return cls(uvw.T.copy(), np.array([LIGHT]), np.ones((uvw.shape[1], 1), bool))
 
 
 @dataclass(frozen=True)
@@ -35,31 +53,53 @@ class Fourier:
         return self.shape[0] * self.scale, self.shape[1] * self.scale
 
     def predict(self, uvw: Array, sky: Array) -> Array:
-        if self.w_term:
-            size = float(np.abs(sky).max()) or 1.0
-            padded: Array = np.zeros(self._padded[::-1], self._w_precision)
-            padded.T[self._inner] = sky / size
-            return np.multiply(
-                wgridder.dirty2vis(dirty=padded, **self._wgridder(uvw))[:, 0], size, dtype=complex
-            )
-        pixels = np.ascontiguousarray(sky, complex)
-        values = nufft.u2nu(grid=pixels, coord=self._angles(uvw), forward=False, **self._tuning(uvw))
-        return values * self._shift(uvw) if any(self.offset) else values
+        return next(self.predictions(uvw, [sky]))
 
     def image(self, uvw: Array, values: Array) -> Array:
         """The adjoint of `predict`."""
+        return next(self.images(uvw, [values]))
+
+    def predictions(self, uvw: Array, skies: Iterable[Array], rows: Rows | None = None) -> Iterator[Array]:
+        """They share one sorting of the points. `rows` are the same points."""
         if self.w_term:
-            (ny, nx), size = self._padded, float(np.abs(values).max(initial=0)) or 1.0
-            values = np.asarray(values / size, np.result_type(self._w_precision, np.complex64))
-            padded = wgridder.vis2dirty(vis=values[:, None], npix_x=nx, npix_y=ny, **self._wgridder(uvw))
-            return np.multiply(padded.T[self._inner], size, dtype=float, order="C")
-        if any(self.offset):
-            values = values * self._shift(uvw).conj()
-        single = values.dtype == np.complex64 and self.accuracy >= SINGLE_ACCURACY
-        points = np.asarray(values, np.complex64 if single else complex)
-        pixels, tuning = np.empty(self.shape, points.dtype), self._tuning(uvw, single)
-        nufft.nu2u(points=points, coord=self._angles(uvw), forward=True, out=pixels, **tuning)
-        return pixels.real.astype(float)
+            rows = rows or Rows.of_single_channel(uvw)
+            return (self._predict_with_w(rows, sky) for sky in skies)
+        plan, shift = self._plan(uvw, to_pixels=False), self._shift(uvw)
+        each = (plan.u2nu(grid=np.ascontiguousarray(sky, complex), forward=False) for sky in skies)
+        return each if shift is None else (values * shift for values in each)
+
+    def images(self, uvw: Array, values: Iterable[Array], rows: Rows | None = None) -> Iterator[Array]:
+        """The adjoint of `predictions`."""
+        if self.w_term:
+            rows = rows or Rows.of_single_channel(uvw)
+            return (self._image_with_w(rows, each) for each in values)
+        plan, shift = self._plan(uvw, to_pixels=True), self._shift(uvw)
+        points = (np.asarray(each if shift is None else each * shift.conj(), complex) for each in values)
+        return (plan.nu2u(points=each, forward=True).real.copy() for each in points)
+
+    def noise_images(self, uv: Array, noise: Array) -> list[Array]:
+        """Of each row, in single precision. Noise of random phase is the same noise about any centre."""
+        tuning = self._tuning(uv, single=True) | {"epsilon": SINGLE_ACCURACY}
+        angles = self._angles(uv).astype(np.float32)
+        plan = nufft.plan(nu2u=True, coord=angles, grid_shape=self.shape, **tuning)
+        return [plan.nu2u(points=row, forward=True).real for row in noise]
+
+    def _plan(self, uvw: Array, to_pixels: bool) -> Any:
+        return nufft.plan(nu2u=to_pixels, coord=self._angles(uvw), grid_shape=self.shape, **self._tuning(uvw))
+
+    def _predict_with_w(self, rows: Rows, sky: Array) -> Array:
+        size = float(np.abs(sky).max()) or 1.0
+        padded: Array = np.zeros(self._padded[::-1], self._w_precision)
+        padded.T[self._inner] = sky / size
+        values = wgridder.dirty2vis(dirty=padded, **self._wgridder(rows))
+        return np.multiply(values[rows.mask], size, dtype=complex)
+
+    def _image_with_w(self, rows: Rows, values: Array) -> Array:
+        (ny, nx), size = self._padded, float(np.abs(values).max(initial=0)) or 1.0
+        by_row = np.zeros(rows.mask.shape, np.result_type(self._w_precision, np.complex64))
+        by_row[rows.mask] = values * (1 / size)
+        padded = wgridder.vis2dirty(vis=by_row, npix_x=nx, npix_y=ny, **self._wgridder(rows))
+        return np.multiply(padded.T[self._inner], size, dtype=float, order="C")
 
     def amplitudes(self, uv: Array, sky: Array) -> Array:
         """|`predict`| without a w-term, by direct sums: for a few points they beat an FFT."""
@@ -71,8 +111,8 @@ class Fourier:
         """(n, 2): the phase from one pixel to the next, along y and x."""
         return (uvw[1::-1] * (2 * np.pi * self.scale * np.array([[1], [-1]]))).T
 
-    def _shift(self, uvw: Array) -> Array:
-        return np.exp(2j * np.pi * (self.offset[0] * uvw[0] + self.offset[1] * uvw[1]))
+    def _shift(self, uvw: Array) -> Array | None:
+        return np.exp(2j * np.pi * (self.offset @ uvw[:2])) if any(self.offset) else None
 
     def _tuning(self, uvw: Array, single: bool = False) -> dict[str, Any]:
         points, pixels = uvw.shape[1], self.shape[0] * self.shape[1]
@@ -85,12 +125,15 @@ class Fourier:
             "sigma_max": oversampling + 0.02,
         }
 
-    def _wgridder(self, uvw: Array) -> dict[str, Any]:
-        return self._tuning(uvw) | {
+    def _wgridder(self, rows: Rows) -> dict[str, Any]:
+        return {
+            "epsilon": self.accuracy,
+            "nthreads": 1,
             "sigma_min": 1.2,
             "sigma_max": 2.02,
-            "uvw": uvw.T.copy(),
-            "freq": np.array([LIGHT]),
+            "uvw": rows.metres,
+            "freq": rows.frequencies,
+            "mask": rows.mask.view(np.uint8),
             "pixsize_x": self.scale,
             "pixsize_y": self.scale,
             "center_x": -self.offset[0],

@@ -10,7 +10,8 @@ from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
 from csi_imaging.instruments.interferometer.coverage import NO_COVERAGE, UvCoverage
 from csi_imaging.instruments.interferometer.fourier import ACCURACY
-from csi_imaging.parallel.stacks import zero_stack
+from csi_imaging.instruments.interferometer.prediction import Prediction
+from csi_imaging.parallel.stacks import page_out, set_aside, zero_stack
 
 Weights = Callable[[Batch], Array]
 
@@ -46,6 +47,7 @@ class Spread:
         for psf in self.psfs:
             common = tuple(np.minimum(shape, psf.shape[-2:]))
             total[_central(shape, common)] += psf[_central(psf.shape[-2:], common)]
+        page_out(*self.psfs)
         return total
 
 
@@ -64,7 +66,7 @@ def unpacked(arrays: Mapping[str, Array]) -> tuple[Residual, Spread]:
     return (
         Residual(arrays["image"], float(arrays["chi2"]), int(arrays["count"]), arrays["weights"]),
         Spread(
-            [arrays[f"psf{index}"] for index in pointings],
+            [set_aside(arrays[f"psf{index}"]) for index in pointings],
             [
                 UvCoverage(arrays[f"uv{i}"], arrays[f"cells{i}"], arrays.get(f"products{i}"))
                 for i in pointings
@@ -80,29 +82,30 @@ def _central(shape: tuple[int, ...], part: tuple[int, ...]) -> tuple[Any, ...]:
 def grid_data(
     array: Interferometer,
     weigh: Weights = stated_weights,
+    model: Prediction | None = None,
     *,
-    sky: Array | None = None,
-    w_term: bool = False,
     spread: bool = True,
-    accuracy: float = ACCURACY,
-    seen_by: Interferometer | None = None,
+    spread_accuracy: float = ACCURACY,
 ) -> tuple[Residual, Spread]:
-    """Without a sky the residual is the dirty image. The spread is left empty unless asked for.
+    """The residual has the model's w-term and accuracy. Without one it is the exact, coplanar dirty image.
 
-    `seen_by` predicts the sky in the array's place: a wide band's residual can then be one image.
+    The spread is left empty unless asked for.
     """
-
-    subtracted = sky if sky is not None and sky.any() else None
+    w_term, accuracy = (False, ACCURACY) if model is None else (model.w_term, model.accuracy)
 
     def grid(batch: Batch) -> tuple[int, Residual, tuple[Array, UvCoverage] | None]:
         weights, values = weigh(batch), batch.samples.values
-        if subtracted is not None:
-            values = values - (seen_by or array).predict(batch, subtracted, w_term, accuracy)
+        if model is not None:
+            values = values - model(batch)
         weighted = weights * values
         image, chi2 = array.apparent_image(batch, weighted, w_term, accuracy), np.vdot(values, weighted).real
         residual = Residual(image, chi2, 2 * len(values), weights.sum())
         del values, weighted  # The PSF's transform is the pass's peak of memory.
-        return batch.pointing, residual, _spread_of(array, batch, weights, accuracy) if spread else None
+        return (
+            batch.pointing,
+            residual,
+            _spread_of(array, batch, weights, spread_accuracy) if spread else None,
+        )
 
     image, chi2, count = np.zeros(array.sky_shape), 0.0, 0
     totals = np.zeros(len(array.pointings))
@@ -130,5 +133,5 @@ def _spread_of(
     products = batch.samples.by_channel(
         lambda frequencies: nodes.shares(frequencies)[nodes.pairs].prod(axis=0)
     )
-    psfs = np.array([lags.image(uvw, weights * product) for product in products])
+    psfs = np.array(list(lags.images(uvw, (weights * product for product in products))))
     return psfs, UvCoverage.of(uvw[:2, used], weights[used], fourier.field_of_view, products[:, used])

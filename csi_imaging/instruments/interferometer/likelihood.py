@@ -20,6 +20,7 @@ from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.fourier import ACCURACY, ROUGH_ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Residual, Spread, grid_data, packed, unpacked
 from csi_imaging.instruments.interferometer.metric import InterferometerMetric
+from csi_imaging.instruments.interferometer.prediction import Prediction
 from csi_imaging.instruments.interferometer.reweighting import NoiseModel, Reweighting, looks_sound, reweigh
 from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
 from csi_imaging.parallel.stacks import page_out
@@ -156,6 +157,20 @@ class InterferometerLikelihood(Likelihood):
         """For other values with the same weights."""
         return replace(self, array=array)._regridded(self.weights, anchor, self.reweightings)
 
+    def for_like_weights(self, array: Interferometer, model: Prediction) -> "InterferometerLikelihood":
+        """For other values, whose weights differ so little that the metric can stay.
+
+        It is exact at the model's sky, and errs only by that difference times the sky's move from there.
+        """
+        self._forget_last()
+        at_model, sky = grid_data(array, self.weights, model, spread=False)[0], model.sky
+        image, chi2 = at_model.image, at_model.chi2
+        if not model.w_term:  # The anchor stays at zero.
+            seen = self.curvature.apply(sky)
+            image, chi2 = image + seen, chi2 + float(np.vdot(sky, 2 * image + seen))
+        residual, anchor = replace(self.residual, image=image, chi2=chi2), sky if model.w_term else None
+        return replace(self, array=array, residual=residual, anchor=anchor, _log=replace(self._log))
+
     def needs_major_cycle(self, fit: Fit) -> bool:
         noise = max(fit.measured_modes, 1) / fit.weight_scale
         if self.anchor is not None:
@@ -203,14 +218,9 @@ class InterferometerLikelihood(Likelihood):
         self, weights: Reweighting, anchor: Array | None, reweightings: int
     ) -> "InterferometerLikelihood":
         new = weights is not self.weights
-        object.__setattr__(self, "_last", None)  # Callers may keep this likelihood long after its use.
-        if anchor is None:
-            residual, spread = grid_data(self.array, weights, spread=new)
-        else:
-            accuracy = ACCURACY if new else self.accuracy_for(anchor)
-            residual, spread = grid_data(
-                self.array, weights, sky=anchor, w_term=True, spread=new, accuracy=accuracy
-            )
+        model = None if anchor is None else Prediction(self.array, anchor, True, self.accuracy_for(anchor))
+        self._forget_last()
+        residual, spread = grid_data(self.array, weights, model, spread=new)
         return replace(
             self,
             residual=residual,
@@ -221,11 +231,19 @@ class InterferometerLikelihood(Likelihood):
             _log=_Log() if new else replace(self._log),
         )
 
+    def _forget_last(self) -> None:
+        """Callers may keep a likelihood long after another has taken its place."""
+        object.__setattr__(self, "_last", None)
+
     def accuracy_for(self, sky: Array) -> float:
         """That a transform of this sky needs."""
         misfit = self.misfit(sky)
         signal_to_noise = np.sqrt(max(self.chi2_of(sky) * misfit.count / misfit.chi2, 1))
         return float(np.clip(_TRANSFORM_ERROR / signal_to_noise, ACCURACY, ROUGH_ACCURACY))
+
+    def gridded(self) -> dict[str, Array]:
+        """The part of a `revision` that is left out as long as it follows from the data alone."""
+        return packed(self.residual, self.curvature.spread)
 
     def revision(self) -> dict[str, Array]:
         scales = self.weights.scales
@@ -241,18 +259,19 @@ class InterferometerLikelihood(Likelihood):
         if self.anchor is not None:
             arrays["anchor"] = self.anchor
         if self.anchor is not None or self.reweightings:
-            arrays |= packed(self.residual, self.curvature.spread)
+            arrays |= self.gridded()
         return arrays
 
     def restored(self, revision: dict[str, Array]) -> "InterferometerLikelihood":
         if "image" not in revision:
             return replace(self, _log=_Log(*revision["log"]))
         residual, spread = unpacked(revision)
+        same = all(map(np.array_equal, spread.psfs, self.curvature.spread.psfs))
         scales = dict(zip(self.array.observation.survey.windows, revision["scales"], strict=False))
         return replace(
             self,
             residual=residual,
-            curvature=InterferometerMetric(self.array, spread, residual.weights),
+            curvature=self.curvature if same else InterferometerMetric(self.array, spread, residual.weights),
             anchor=revision.get("anchor"),
             weights=Reweighting(scales, revision["outliers"], revision["outlier_factors"]),
             reweightings=int(revision["reweightings"]),

@@ -4,7 +4,6 @@ For a wide band, sky and beam have a plane for each node, and the PSF is a matri
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,10 +11,8 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.array import Interferometer
 from csi_imaging.instruments.interferometer.convolution import Convolution
-from csi_imaging.instruments.interferometer.fourier import SINGLE_ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Spread
 from csi_imaging.instruments.interferometer.wideband.nodes import pair_places
-from csi_imaging.linalg.layout import stacked
 from csi_imaging.linalg.long_waves import LongWaves
 from csi_imaging.model.metric import SharedMetric, reciprocal_of
 from csi_imaging.parallel.workers import ONE_THREAD, Resident
@@ -77,11 +74,8 @@ class InterferometerMetric(SharedMetric):
     def draw(self, rng: np.random.Generator) -> Array:
         total = np.zeros(self.array.sky_shape)
         for index, coverage in enumerate(self.coverages):
-            # Noise of random phase is the same noise about any centre. What its gridding leaks into the
-            # holes of the uv plane must stay below the prior's precision, so it cannot be rougher.
-            fourier = replace(self.array.fourier(index, False, SINGLE_ACCURACY), offset=(0.0, 0.0))
             noise, factor = coverage.noise(rng)
-            planes = stacked(fourier.image(coverage.uv, row) for row in noise)
+            planes = np.array(self.array.fourier(index).noise_images(coverage.uv, noise), float)
             self.array.pointings[index].add_to(total, factor * (planes[0] if total.ndim == 2 else planes))
         return total
 

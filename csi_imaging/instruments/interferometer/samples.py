@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.data.radio.visibilities import LIGHT, Chunk, Window
+from csi_imaging.instruments.interferometer.fourier import Rows
 from csi_imaging.instruments.interferometer.grid import Grid
 
 
@@ -37,10 +39,21 @@ class Samples:
     def __len__(self) -> int:
         return len(self.values)
 
+    @cached_property
+    def rows(self) -> Rows:
+        """With their channels, if all have the same ones in ascending order."""
+        frequencies = [window.frequencies for window, _ in self.runs]
+        alike = bool(self.masks) and all(np.array_equal(each, frequencies[0]) for each in frequencies)
+        if not (alike and np.all(np.diff(frequencies[0]) > 0)):
+            return Rows.of_single_channel(self.uvw)
+        mask = np.vstack([mask[mask.any(axis=1)] for mask in self.masks])
+        counts, wavelengths = mask.sum(axis=1), LIGHT / frequencies[0][mask.argmax(axis=1), None]
+        return Rows(self.uvw.T[np.cumsum(counts) - counts] * wavelengths, frequencies[0], mask)
+
     def by_channel(self, function: Callable[[Array], Array]) -> Array:
         """A function of a window's frequencies, along its last axis, for each sample."""
         parts = [
-            function(window.frequencies).take(np.flatnonzero(mask) % mask.shape[1], axis=-1)
+            function(window.frequencies).take(np.broadcast_to(np.arange(mask.shape[1]), mask.shape)[mask], -1)
             for (window, _), mask in zip(self.runs, self.masks, strict=True)
         ]
         return np.concatenate(parts, axis=-1)

@@ -4,8 +4,8 @@ import zlib
 from dataclasses import dataclass
 from functools import partial
 
-from csi_imaging.data.radio.chunk_store import ChunkStore
 from csi_imaging.data.radio.observation import Part, read_rows
+from csi_imaging.data.radio.record_store import RecordStore
 from csi_imaging.data.radio.survey import Survey
 from csi_imaging.data.radio.visibilities import Chunk, Field, Remark, Telescope, VisibilitySource
 from csi_imaging.parallel.workers import Workers
@@ -34,7 +34,7 @@ def _findings(source: VisibilitySource, keep: bool, rows: range) -> _Findings:
 class FirstPass:
     def __init__(self, workers: Workers) -> None:
         self.workers = workers
-        self.survey, self.store = Survey(), ChunkStore()
+        self.survey, self.store = Survey(), RecordStore[Chunk]()
         self.parts: dict[Part, dict[tuple[Field, Telescope], int]] = {}
         self.checksums: dict[int, int] = {}
         """Of the sources that hold anything."""

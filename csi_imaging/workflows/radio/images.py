@@ -1,6 +1,6 @@
 """Dirty, PSF, residual and restored images, in Jy/beam."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,17 +9,22 @@ from csi_imaging.arrays import Array
 from csi_imaging.data.labels import Beam, Cards, Image
 from csi_imaging.errors import InputError
 from csi_imaging.instruments.interferometer.array import Interferometer
-from csi_imaging.instruments.interferometer.fourier import ACCURACY
 from csi_imaging.instruments.interferometer.gridding import Weights, grid_data, stated_weights
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.instruments.interferometer.prediction import Prediction
 from csi_imaging.instruments.interferometer.restoration.restoring_beam import fit_beam, restore
 from csi_imaging.instruments.interferometer.restoration.weighting import Weighting
+from csi_imaging.parallel.stacks import set_aside
 
 _DIRTY_ACCURACY = 1e-6  # It is stored in single precision, and nothing is subtracted from it.
 
 
 def beam_card(divided_out: bool) -> Cards:
     return {"PBCOR": (divided_out, "primary beam is divided out")}
+
+
+def _empty_sky(array: Interferometer, w_term: bool) -> Prediction:
+    return Prediction(array, np.zeros(()), w_term, _DIRTY_ACCURACY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +49,11 @@ class BeamImage:
         weighting: Weighting,
         w_term: bool,
         natural: Weights = stated_weights,
-        sky: Array | None = None,
+        model: Prediction | None = None,
     ) -> "BeamImage":
-        weigh, accuracy = weighting.on(array, natural), _DIRTY_ACCURACY if sky is None else ACCURACY
-        seen_by, array = array, array.without_nodes()
-        residual, spread = grid_data(array, weigh, sky=sky, w_term=w_term, accuracy=accuracy, seen_by=seen_by)
+        weigh, model = weighting.on(array, natural), model or _empty_sky(array, w_term)
+        array = array.without_nodes()  # A wide band's residual is one image.
+        residual, spread = grid_data(array, weigh, model, spread_accuracy=_DIRTY_ACCURACY)
         if not residual.weights.sum() > 1e-100:
             raise InputError("--taper leaves no baseline any weight", "Give a smaller angle")
         return cls(array, weighting, residual.image, spread.psf(array.grid.shape), residual.weights)
@@ -60,7 +65,9 @@ class BeamImage:
         """With the likelihood's own weights as the natural ones, which then need no pass over the data."""
         array = likelihood.array
         if weighting != Weighting() or (array.nodes is not None and array.has_beam):
-            return cls.of(array, weighting, likelihood.anchor is not None, likelihood.weights, sky)
+            w_term = likelihood.anchor is not None
+            model = None if sky is None else Prediction(array, sky, w_term, likelihood.accuracy_for(sky))
+            return cls.of(array, weighting, w_term, likelihood.weights, model)
         gridded = likelihood.residual.image
         if sky is not None or likelihood.anchor is not None:
             gridded = -likelihood.energy(np.zeros(array.sky_shape) if sky is None else sky)[1]
@@ -68,6 +75,14 @@ class BeamImage:
         return cls(
             array.without_nodes(), weighting, gridded, likelihood.curvature.psf, likelihood.residual.weights
         )
+
+    def with_w_term(self) -> "BeamImage":
+        """Of a dirty image under the stated weights. The PSF has none."""
+        weigh, model = self.weighting.on(self.array, stated_weights), _empty_sky(self.array, True)
+        return replace(self, gridded=grid_data(self.array, weigh, model, spread=False)[0].image)
+
+    def set_aside(self) -> "BeamImage":
+        return replace(self, gridded=set_aside(self.gridded), psf=set_aside(self.psf))
 
     @cached_property
     def _sensitivity(self) -> Array:

@@ -9,6 +9,7 @@ from typing import Any, Unpack, overload
 
 import numpy as np
 
+from csi_imaging.arrays import Array
 from csi_imaging.data.labels import JY_PER_PIXEL, Band, Beam
 from csi_imaging.data.radio.observation import Observation
 from csi_imaging.data.stokes import polarised_parameters
@@ -232,20 +233,22 @@ class _Plan:
         # Release 0.3.0 read some files otherwise, so what it cached under "gridded" is made anew.
         gridded = run.cached(f"images-{round(band.frequency * 1e3)}", lambda: packed(*grid_data(array)))
         stated = InterferometerLikelihood.of(array, self.noise_model, self.w_term, unpacked(gridded))
+        del gridded
         # Made now if it needs a pass: a taper that leaves nothing should not cost a whole run.
-        dirty = BeamImage.beside(stated, self.weighting)
+        dirty = BeamImage.beside(stated, self.weighting).set_aside()
         solve = partial(self._solve, spectral, guess, polarised)
         posterior, calibration = self.selfcal.solve(run, stated.screened(), solve)
 
         model = posterior.fitted
         fitted = _calibrated_data_in(posterior.likelihood)
-        if calibration:  # From here on, the data are the calibrated ones.
-            array, stated = fitted.array, InterferometerLikelihood.of(fitted.array)
-            dirty = BeamImage.beside(stated, self.weighting)
-        if w_term := fitted.anchor is not None:
+        array, w_term = fitted.array, fitted.anchor is not None  # With gains, of the calibrated data.
+        if w_term:
             note("The w-term matters here, and was modelled")
-            dirty, fitted = BeamImage.of(array, self.weighting, w_term), fitted.anchored_at(model)
-            stated = stated.anchored_at(model) if fitted.reweightings else fitted
+            fitted = fitted.anchored_at(model)
+        if calibration:
+            dirty = BeamImage.of(array, self.weighting, w_term)
+        elif w_term:
+            dirty = dirty.with_w_term()
         residual = BeamImage.beside(fitted, self.weighting, model)
         beam = self.beam or residual.fitted_beam()
         resolved = at_resolution(posterior, partial(residual.restored, beam=beam))
@@ -253,8 +256,9 @@ class _Plan:
         checks.check_repeats(array.observation)
         checks.check_outside(array, samples, predicted)
         spectral.check(fitted, posterior)
-        misfit = stated.misfit(model)
-        details = details_of(array, beam) | {"reduced_chi2": misfit.chi2 / misfit.count, "w_term": w_term}
+        details = details_of(array, beam) | {"w_term": w_term}
+        if not calibration:  # It has its own.
+            details["reduced_chi2"] = _stated_chi2(stated, fitted, model)
         knows_flux = bool(self.total_flux or self.single_dish)
         details |= _diagnose(run, fitted, posterior, knows_flux, self.selfcal.cure) | _noise_details(
             fitted, posterior
@@ -315,6 +319,14 @@ def _calibrated_data_in(likelihood: Likelihood) -> InterferometerLikelihood:
     plain = getattr(likelihood, "plain", likelihood)  # The gains' modules are imported only if needed.
     assert isinstance(plain, InterferometerLikelihood)
     return plain
+
+
+def _stated_chi2(stated: InterferometerLikelihood, fitted: InterferometerLikelihood, model: Array) -> float:
+    """Reduced, and under the file's own weights."""
+    if fitted.anchor is not None:
+        stated = stated.anchored_at(model) if fitted.reweightings else fitted
+    misfit = stated.misfit(model)
+    return misfit.chi2 / misfit.count
 
 
 def _diagnose(

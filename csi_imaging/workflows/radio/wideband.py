@@ -210,7 +210,7 @@ class SpectralSky:
         order, grid = self.terms.order + 1, data.array.grid
         if order not in _NARROW or self.passband.leverage(order) < _NARROW[order]:
             return False
-        space = FlatSpace(grid.shape) if thorough else None
+        space = FlatSpace(grid.shape, padding=1) if thorough else None
         # A w-term that is not modelled yet grows with frequency, and could pass for a spectrum.
         w_terms = [True] if data.anchor is not None else [False, True]
         return all(asks_for_order(data, fit, order, space, w_term) for w_term in w_terms)

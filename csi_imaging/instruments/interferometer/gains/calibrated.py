@@ -56,10 +56,8 @@ class CalibratedObservation(Observation):
 
 
 def calibrated(array: Interferometer, gains: Gains, sites: Sites) -> Interferometer:
-    raw, baselines = array.observation, gains.baselines
-    factors = gains.coherence / baselines, gains.floor_factors * np.abs(baselines) ** 2
-    values, weights = (factor.ravel() for factor in factors)
+    raw, values, weights = array.observation, gains.coherence / gains.baselines, gains.weight_factors
     observation = CalibratedObservation(
-        raw.sources, raw.survey, raw.parts, raw.store, gains.lattice, values, weights, sites
+        raw.sources, raw.survey, raw.parts, raw.store, gains.lattice, values.ravel(), weights.ravel(), sites
     )
     return replace(array, observation=observation)

@@ -20,6 +20,7 @@ from csi_imaging.instruments.interferometer.gains.process import Precision
 from csi_imaging.instruments.interferometer.gains.solution import Gains
 from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE, Sums
 from csi_imaging.instruments.interferometer.gridding import Weights
+from csi_imaging.instruments.interferometer.prediction import Prediction
 
 Covariance = Callable[[Array], Array]
 """Applies D, times the scale of the solver's weights."""
@@ -37,7 +38,8 @@ class Coupling:
     weigh: Weights
     gains: Gains
     sums: Sums
-    sky: Array
+    model: Prediction
+    """Without a w-term, which cancels where B is large."""
 
     @cached_property
     def precisions(self) -> dict[int, Precision]:
@@ -48,13 +50,13 @@ class Coupling:
         return {sign: precision.coloured(part) for (sign, precision), part in parts}
 
     def images(self, changes: Sequence[dict[int, Array]]) -> Array:
-        array, weigh, lattice, sky = self.calibrated, self.weigh, self.gains.lattice, self.sky
+        array, weigh, lattice, model = self.calibrated, self.weigh, self.gains.lattice, self.model
         logs = [np.ravel(change.get(AMPLITUDE, 0) + 1j * change.get(PHASE, 0)) for change in changes]
 
         def grid(batch: Batch) -> Array:
             first, second = lattice.ends(lattice.cells_of(batch.samples))
-            lever = weigh(batch) * array.predict(batch, sky, False, _ACCURACY)
-            images = np.zeros((len(logs), *sky.shape))
+            lever = weigh(batch) * model(batch)
+            images = np.zeros((len(logs), *array.sky_shape))
             for image, log in zip(images, logs, strict=True):
                 array.add_adjoint(image, batch, lever * (log[first] + log.conj()[second]), False, _ACCURACY)
             return images
@@ -63,14 +65,14 @@ class Coupling:
 
     def whites(self, skies: Sequence[Array]) -> Array:
         """The adjoint of `images` after `changes`."""
-        array, weigh, lattice, sky = self.calibrated, self.weigh, self.gains.lattice, self.sky
+        array, weigh, lattice, model = self.calibrated, self.weigh, self.gains.lattice, self.model
         size = int(np.prod(lattice.shape))
 
         def forces(batch: Batch) -> Array:
             cells = lattice.cells_of(batch.samples)
             rows = np.flatnonzero(np.diff(cells, prepend=-1))
             first, second = lattice.ends(cells[rows])
-            lever = weigh(batch) * array.predict(batch, sky, False, _ACCURACY).conj()
+            lever = weigh(batch) * model(batch).conj()
             found = np.zeros((len(skies), size), complex)
             for force, change in zip(found, skies, strict=True):
                 pull = np.add.reduceat(lever * array.predict(batch, change, False, _ACCURACY), rows)
@@ -129,7 +131,7 @@ def further_step(coupling: Coupling, covariance: Covariance, step: dict[int, Arr
 
 def coupled_images(coupling: Coupling, covariance: Covariance) -> Array:
     """Their outer products sum to β B S⁻¹ B†: for the total flux, and otherwise on average."""
-    flux = coupling.whites([covariance(np.ones(coupling.sky.shape))])
+    flux = coupling.whites([covariance(np.ones(coupling.calibrated.sky_shape))])
     draws = np.random.default_rng(0).standard_normal((_DRAWS, flux.size))
     space = _Krylov.of(coupling, covariance, np.vstack([flux, draws]))
     root, draws = space.schur(-0.5), draws @ space.basis.T

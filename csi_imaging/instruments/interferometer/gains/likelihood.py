@@ -27,12 +27,13 @@ from csi_imaging.instruments.interferometer.gains.sums import AMPLITUDE, PHASE, 
 from csi_imaging.instruments.interferometer.gains.watch import OffCentre
 from csi_imaging.instruments.interferometer.gridding import Weights
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.instruments.interferometer.prediction import Prediction
 from csi_imaging.model.likelihood import Fit, Likelihood, Misfit
 from csi_imaging.model.metric import Metric
 
 MOST_HELD = 40_000  # Visibilities. Five times as many if they have no phase reference.
 _AT_REST = 0.02  # χ² for each measured mode of the sky: a move of the gains that is not worth making.
-_FINEST_ACCURACY = 1e-7  # Of the model's visibilities in the sums.
+_LIKE_WEIGHTS = 0.02  # The rms change of the calibrated weights up to which their PSF is not made anew.
 _TEMPERED = 0.3  # In ln of the weights' scale.
 _SHAPED = 10  # Measured modes. With fewer, the sky is still the uniform start.
 _PHASED = 0.03  # Radians that the phases may still move when the amplitudes are freed.
@@ -40,18 +41,12 @@ _MOST_LEARNINGS = 15  # The priors lie on a grid, and could swing between two of
 
 
 def streamed_sums(
-    array: Interferometer,
-    lattice: Lattice,
-    weigh: Weights,
-    sites: Sites,
-    sky: Array,
-    w_term: bool,
-    accuracy: float = _FINEST_ACCURACY,
+    array: Interferometer, lattice: Lattice, weigh: Weights, sites: Sites, sky: Prediction
 ) -> Sums:
     """One pass over the uncalibrated data."""
 
     def share(batch: Batch) -> Share:
-        model = sites.model(batch.samples, array.predict(batch, sky, w_term, accuracy))
+        model = sites.model(batch.samples, sky(batch))
         return share_of(lattice.cells_of(batch.samples), batch.samples, weigh(batch), model)
 
     return Sums.of(lattice, array.each_batch(share))
@@ -82,6 +77,8 @@ class SelfCalibrated(Likelihood):
     learnings: int = 0
     tempering: float = 1.0
     """The solver's weights over those that χ² asks for."""
+    gridded_factors: Array | None = None
+    """The gains' factors on the weights when `plain`'s metric was made. None if they are the present ones."""
 
     noise_scale_is_free = True
 
@@ -128,15 +125,17 @@ class SelfCalibrated(Likelihood):
     def unseen_share(self, sky: Array) -> float:
         return self.plain.unseen_share(sky)
 
-    def sums(self, sky: Array, w_term: bool) -> Sums:
-        weights, accuracy = self.plain.weights, max(self.plain.accuracy_for(sky), _FINEST_ACCURACY)
-        return streamed_sums(self.raw, self.gains.lattice, weights, self.sites, sky, w_term, accuracy)
+    def prediction(self, sky: Array, w_term: bool) -> Prediction:
+        return Prediction(self.raw, sky, w_term, self.plain.accuracy_for(sky)).kept()
 
-    def _refitted(self, fit: Fit, w_term: bool) -> tuple[Sums, Gains]:
-        if self.joint is not None and self.joint.w_term == w_term:
-            sums = self.joint.at(fit.sky)[0]
+    def sums(self, model: Prediction) -> Sums:
+        return streamed_sums(self.raw, self.gains.lattice, self.plain.weights, self.sites, model)
+
+    def _refitted(self, model: Prediction) -> tuple[Sums, Gains]:
+        if self.joint is not None and self.joint.w_term == model.w_term:
+            sums = self.joint.at(model.sky)[0]
         else:
-            sums = self.sums(fit.sky, w_term)
+            sums = self.sums(model)
         return sums, self.gains.fitted(sums, self.gains.gauges(sums))
 
     def annealed(self, fit: Fit) -> Likelihood:
@@ -144,15 +143,14 @@ class SelfCalibrated(Likelihood):
         crude = fit.measured_modes < _SHAPED if self.blind else fit.weight_scale < self.earlier_scale / 6
         if self.sky is None and (self.referenced or crude):
             return self
-        w_term = self.plain.anchor is not None
-        sums, gains = self._refitted(fit, w_term)
+        sums, gains = self._refitted(model := self.prediction(fit.sky, self.plain.anchor is not None))
         return self._with(
-            gains.with_noise(sums, bool(self.learnings), not self._awaits(gains)), sums, fit, w_term
+            gains.with_noise(sums, bool(self.learnings), not self._awaits(gains)), sums, fit, model
         )
 
     def revised(self, fit: Fit) -> Likelihood:
         w_term = self.plain.anchor is not None or self.plain.needs_major_cycle(fit)
-        sums, gains = self._refitted(fit, w_term)
+        sums, gains = self._refitted(model := self.prediction(fit.sky, w_term))
         waiting = self._awaits(gains)
         learning = self.learnings < _MOST_LEARNINGS
         # Freed any earlier, they would take up the coherence that the phases have yet to restore.
@@ -171,16 +169,18 @@ class SelfCalibrated(Likelihood):
         stale = abs(np.log(self._tempering(fit, gains) / self.tempering)) > _TEMPERED
         if waiting or self.sky is None or moved > _AT_REST or stale:
             if self.held is None and not waiting:
-                gains = self._ahead(gains, sums, fit)
-            following = replace(self._with(gains, sums, fit, w_term), learnings=self.learnings + 1)
+                gains = self._ahead(gains, sums, fit, model)
+            following = replace(self._with(gains, sums, fit, model), learnings=self.learnings + 1)
         if self.blind and not waiting and (following is self or self.learnings >= _MOST_LEARNINGS):
             self._demand_centre(gains, fit, w_term)
         plain = following.plain.revised(fit)
+        if plain.curvature is not following.plain.curvature:
+            following = replace(following, gridded_factors=None)
         return following if plain is following.plain else replace(following, plain=plain)
 
     def _demand_centre(self, gains: Gains, fit: Fit, w_term: bool) -> None:
         if (shift := shift_to_middle(self.raw, fit.sky)).any():
-            sums = self.sums(np.roll(fit.sky, shift, axis=(-2, -1)), w_term)
+            sums = self.sums(self.prediction(np.roll(fit.sky, shift, axis=(-2, -1)), w_term))
             phases = aligned_phases(gains.floor_factors * np.abs(gains.baselines) * sums.product)
             raise OffCentre(gains.moved_to(PHASE, phases), fit.weight_scale)
 
@@ -188,16 +188,22 @@ class SelfCalibrated(Likelihood):
         """Whether the amplitudes are yet to be freed."""
         return self.amplitudes and AMPLITUDE not in gains.terms
 
-    def _ahead(self, gains: Gains, sums: Sums, fit: Fit) -> Gains:
+    def _ahead(self, gains: Gains, sums: Sums, fit: Fit, model: Prediction) -> Gains:
         """Where gains and sky would meet. Fitted in turn, they would creep there."""
         if (covariance := _weighted_covariance(fit)) is None:
             return gains
-        coupling = Coupling(calibrated(self.raw, gains, self.sites), self.plain.weights, gains, sums, fit.sky)
+        array = calibrated(self.raw, gains, self.sites)
+        coupling = Coupling(array, self.plain.weights, gains, sums, model.without_w_term())
         return gains.stepped(further_step(coupling, covariance, gains.step_from(self.gains)))
 
-    def _with(self, gains: Gains, sums: Sums, fit: Fit, w_term: bool) -> "SelfCalibrated":
-        sky = fit.sky
-        plain = self.plain.for_data(calibrated(self.raw, gains, self.sites), sky if w_term else None)
+    def _with(self, gains: Gains, sums: Sums, fit: Fit, model: Prediction) -> "SelfCalibrated":
+        sky, array = fit.sky, calibrated(self.raw, gains, self.sites)
+        gridded = self.gains.weight_factors if self.gridded_factors is None else self.gridded_factors
+        change = np.average(np.log(gains.weight_factors / gridded) ** 2, weights=sums.power) ** 0.5
+        if like := self.held is None and change < _LIKE_WEIGHTS:
+            plain = self.plain.for_like_weights(array, model)
+        else:
+            plain = self.plain.for_data(array, sky if model.w_term else None)
         chi2 = float(np.sum(gains.floor_factors * sums.chi2(gains.baselines))) / 2
         return replace(
             self,
@@ -206,13 +212,15 @@ class SelfCalibrated(Likelihood):
             sky=sky,
             offset=chi2 - plain.misfit(sky).chi2,
             tempering=self._tempering(fit, gains),
+            gridded_factors=gridded if like else None,
         )
 
     def _tempering(self, fit: Fit, gains: Gains) -> float:
         return min(fit.weight_scale / gains.weight_scale, 1.0) if self.held else 1.0
 
     def coupling(self, sky: Array) -> Coupling:
-        return Coupling(self.plain.array, self.plain.weights, self.gains, self.sums(sky, False), sky)
+        model = self.prediction(sky, False)
+        return Coupling(self.plain.array, self.plain.weights, self.gains, self.sums(model), model)
 
     def error_modes(self, fit: Fit) -> list[Array]:
         coupling, modes = self.coupling(fit.sky), []
@@ -233,6 +241,8 @@ class SelfCalibrated(Likelihood):
         arrays = prefixed("gains.", self.gains.to_arrays()) | prefixed("plain.", self.plain.revision())
         arrays |= {"offset": np.array(self.offset), "learnings": np.array(self.learnings)}
         arrays["tempering"] = np.array(self.tempering)
+        if self.gridded_factors is not None:
+            arrays |= prefixed("plain.", self.plain.gridded()) | {"gridded_factors": self.gridded_factors}
         return arrays if self.sky is None else arrays | {"sky": self.sky}
 
     def restored(self, revision: dict[str, Array]) -> Likelihood:
@@ -244,6 +254,7 @@ class SelfCalibrated(Likelihood):
             plain=plain if "image" in stored else plain.for_data(array, None),
             gains=gains,
             sky=revision.get("sky"),
+            gridded_factors=revision.get("gridded_factors"),
             offset=float(revision["offset"]),
             tempering=float(revision["tempering"]),
             learnings=int(revision["learnings"]),

@@ -82,6 +82,11 @@ class Gains:
     def baselines(self) -> Array:
         return baseline_gains(self.values(AMPLITUDE), self.values(PHASE))
 
+    @property
+    def weight_factors(self) -> Array:
+        """What the calibration does to each cell's weights."""
+        return self.floor_factors * np.abs(self.baselines) ** 2
+
     def of_rows(self, file: str, window: int, correlation: str, times: Array, antennas: Array) -> Array:
         """g g′* for any rows of a file. NaN where none was fitted."""
         first, second = (
@@ -119,7 +124,7 @@ class Gains:
 
     def gauge(self, sums: Sums, sign: int) -> Array:
         """The forces on the gains of a change of the flux scale, or of the position."""
-        weights = self.floor_factors * np.abs(self.baselines) ** 2
+        weights = self.weight_factors
         if sign == PHASE:
             return np.sum(weights * sums.moments, axis=3)
         return np.sum(weights * sums.power, axis=2) * self._scalings

@@ -15,9 +15,11 @@ from csi_imaging.instruments.interferometer.gains.solution import Gains
 from csi_imaging.instruments.interferometer.gains.sums import PHASE, Share, Sums, share_of
 from csi_imaging.instruments.interferometer.gains.watch import GainsNeeded
 from csi_imaging.instruments.interferometer.gridding import Weights
+from csi_imaging.instruments.interferometer.prediction import Prediction
 
 _MOST_WITHIN_SITES = 0.3  # Of the data. More are an array of their own.
 _FREE_PHASES = 3.0  # Radians.
+_ACCURACY = 1e-5  # The first sky is far rougher.
 
 
 def sites_of(array: Interferometer, weigh: Weights) -> Sites:
@@ -39,7 +41,9 @@ def sites_of(array: Interferometer, weigh: Weights) -> Sites:
 def _first_sums(array: Interferometer, lattice: Lattice, weigh: Weights, need: GainsNeeded) -> Sums:
     """Without a reference, the model is a source in the middle that has the data's own amplitudes."""
     if need.sky is not None:
-        return streamed_sums(array, lattice, weigh, Sites(), need.sky, need.w_term)
+        return streamed_sums(
+            array, lattice, weigh, Sites(), Prediction(array, need.sky, need.w_term, _ACCURACY)
+        )
 
     def share(batch: Batch) -> Share:
         samples = batch.samples

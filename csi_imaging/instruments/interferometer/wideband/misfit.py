@@ -1,5 +1,7 @@
 """What a fit's residuals say about the sky's spectrum."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from csi_imaging.arrays import Array
@@ -65,14 +67,13 @@ def asks_for_order(
     )
 
 
-def _proposals(space: Space, sky: Array, gradient: Array) -> list[Array]:
+def _proposals(space: Space, sky: Array, gradient: Array) -> Iterator[Array]:
     """The sky times a least-squares map of the term: for each compact source, and for large parts of it."""
     pull, power = (np.sum((sky * x).reshape(-1, *space.shape), axis=0) for x in (gradient, sky))
-    changes = []
     for width in (2.0, max(space.shape) / 16):
-        above, below = (smoothed_sky(space, x, width) for x in (pull, power))
-        changes.append(sky * above / (abs(below) + below.mean()))
-    return changes
+        below = smoothed_sky(space, power, width)
+        below = abs(below) + below.mean()
+        yield sky * smoothed_sky(space, pull, width) / below
 
 
 def interpolation_chi2(likelihood: InterferometerLikelihood, sky: Array) -> float:

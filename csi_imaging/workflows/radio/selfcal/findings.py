@@ -104,8 +104,8 @@ class Calibration:
     def _misfits(self) -> dict[str, Any]:
         """Against the stated weights, so that neither the floor nor an outlier's factor flatters them."""
         own, gains = self.likelihood, self.likelihood.gains
-        w_term = own.plain.anchor is not None
-        sums = streamed_sums(own.raw, gains.lattice, stated_weights, own.sites, self.posterior.fitted, w_term)
+        model = own.prediction(self.posterior.fitted, own.plain.anchor is not None)
+        sums = streamed_sums(own.raw, gains.lattice, stated_weights, own.sites, model)
         power = np.abs(gains.baselines) ** 2 * sums.power
         residual = gains.baselines.conj() * sums.product - power
         closures = {_NAMES[sign]: closure_chi2(residual, power, sign) for sign in (PHASE, AMPLITUDE)}
