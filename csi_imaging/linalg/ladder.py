@@ -6,6 +6,7 @@ comes near this, because a spans many decades across an image. Several fields ma
 matrix, and all this holds for its eigenvectors.
 """
 
+import copy
 from functools import cached_property
 
 import numpy as np
@@ -27,13 +28,23 @@ class Ladder:
     def __init__(self, space: Space, amplitude: Array, powers: Array, responses: Array) -> None:
         self.space, self.powers, self.responses = space, powers, responses
         self.power, self.response = powers[0], responses[0, 0]
-        self.log_amplitude = np.log(amplitude + _TINY)
         # Under `floor` the data do not matter. The constant mode's wide prior is no guide to that.
-        floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
-        self.floor = min(floor, self.log_amplitude.max())  # Above all pixels, it would misjudge that mode.
+        self._own_floor = -0.5 * np.log(self.gain.max(where=space.wavenumber > 0, initial=_TINY))
+        self._set_amplitude(amplitude)
         # A band-limited field has fewer modes than pixels, and cannot mimic the rest of a point.
         beyond = max(1 - space.multiplicity.sum(dtype=float) / space.domain_size, 0)
         self.unmodelled_response = beyond * self.response[np.argmax(space.wavenumber)]
+
+    def _set_amplitude(self, amplitude: Array) -> None:
+        self.log_amplitude = np.log(amplitude + _TINY)
+        # Above all pixels, it would misjudge the constant mode.
+        self.floor = min(self._own_floor, self.log_amplitude.max())
+
+    def with_amplitude(self, amplitude: Array) -> "Ladder":
+        """It keeps what has been worked out for the modes."""
+        ladder = copy.copy(self)
+        ladder._set_amplitude(amplitude)
+        return ladder
 
     @property
     def gain(self) -> Array:
@@ -52,9 +63,8 @@ class Ladder:
 
     @cached_property
     def _eigenmodes(self) -> tuple[Array, Array]:
-        roots = np.sqrt(self.powers)
-        gains, parts = eigen(roots[:, None] * self.responses * roots)
-        return gains.clip(0), parts.astype(np.float32)
+        gains, parts = eigen(self.responses, np.sqrt(self.powers))
+        return gains.clip(0, out=gains), parts
 
 
 class LocalPosterior:

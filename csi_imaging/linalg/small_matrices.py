@@ -11,19 +11,21 @@ _UNCOUPLED = 1e-7  # A correlation that single precision could not hold.
 _TINY = np.finfo(float).tiny
 
 
-def eigen(matrices: Array) -> tuple[Array, Array]:
-    """Eigenvalues (n, modes) and eigenvectors [row, which, mode], by Jacobi's rotations.
+def eigen(matrices: Array, scales: Array) -> tuple[Array, Array]:
+    """Of the matrices with their rows and columns times `scales` (n, modes), by Jacobi's rotations.
 
-    LAPACK would take them one at a time, and lose the small eigenvalues of a graded matrix.
+    Eigenvalues (n, modes), and eigenvectors [row, which, mode] in single precision. LAPACK would take them
+    one at a time, and lose the small eigenvalues of a graded matrix.
     """
-    size, work = len(matrices), matrices.copy()
-    vectors = np.zeros_like(work)
-    vectors[range(size), range(size)] = 1
-    for start in range(0, work.shape[-1], _IN_CACHE):
+    size, values, all_vectors = len(matrices), np.empty(scales.shape), np.empty(matrices.shape, np.float32)
+    for start in range(0, matrices.shape[-1], _IN_CACHE):
         part = ..., slice(start, start + _IN_CACHE)
+        work = scales[part][:, None] * matrices[part] * scales[part]
+        vectors = np.repeat(np.eye(size)[..., None], work.shape[-1], axis=-1)
         for i, j in (1 if size <= 2 else size + 1) * list(itertools.combinations(range(size), 2)):
-            _rotate(work[part], vectors[part], i, j)
-    return work[range(size), range(size)], vectors
+            _rotate(work, vectors, i, j)
+        values[part], all_vectors[part] = work[range(size), range(size)], vectors
+    return values, all_vectors
 
 
 def _rotate(work: Array, vectors: Array, i: int, j: int) -> None:

@@ -23,6 +23,7 @@ from csi_imaging.model.occam import OccamTerm
 from csi_imaging.model.sky import OwnPlanes, factor_columns
 
 FIELDS = "fields"
+_APPROXIMATION = "local approximation"
 
 
 @dataclass(frozen=True)
@@ -77,24 +78,40 @@ class PreconditionerCache:
 class LinearFields(LinearBlock):
     def __init__(self, block: FieldBlock, against: Linearisation) -> None:
         self.block, self.model, self.space = block, block.model, block.model.space
-        self.metric = block.local_metric(against.metric)
         self.slope = self.model.brightness.slope(block.diffuse)
         self._root_weight = against.root_weight
-        amplitude = self.sensitivity * self.slope
-        self.ladder = Ladder(self.space, amplitude, block.prior.powers, self.metric.responses)
+        self._approximate(against)
         self.weighted_slope = against.root_weight * self.slope
-        # (fields, planes, pixels...), with one plane for a sky that has none.
-        columns = self.weighted_slope[None, None]
-        if block.columns is not None:
-            carrier = self.model.level if isinstance(self.model.sky, OwnPlanes) else block.diffuse
-            columns = against.root_weight * carrier * block.columns
-            columns[0] = self.weighted_slope * block.columns[0]
-        self._columns: dict[str, Array] = {"d": columns, "f": columns.astype(np.float32)}
-        self.sky_shape = self.space.shape if block.columns is None else columns.shape[1:]
+        self._columns = self._jacobian()
+        self.sky_shape = self.space.shape if block.columns is None else self._columns.shape[1:]
         self._own_curvature = self._own_curvature_along(against)
         self._waves = against.metric.unseen_waves
         self._local: dict[int, LocalPosterior] = {}
         self._precondition_with(against)
+
+    def _approximate(self, against: Linearisation) -> None:
+        """Several fields share the costly part with the earlier Newton steps, while the metric stays."""
+        block, (metric, local, ladder) = self.block, against.cache.get(_APPROXIMATION, (None,) * 3)
+        if metric is against.metric:
+            self.metric: LocalMetric = local.with_columns(block.columns)
+            self.ladder: Ladder = ladder.with_amplitude(self.sensitivity * self.slope)
+        else:
+            self.metric = block.local_metric(against.metric)
+            amplitude = self.sensitivity * self.slope
+            self.ladder = Ladder(self.space, amplitude, block.prior.powers, self.metric.responses)
+        if block.columns is not None:
+            against.cache[_APPROXIMATION] = against.metric, self.metric, self.ladder
+
+    def _jacobian(self) -> Array:
+        """(fields, planes, pixels...) in single precision, with one plane for a sky that has none."""
+        block = self.block
+        if block.columns is None:
+            return self.weighted_slope[None, None].astype(np.float32)
+        columns = np.empty(block.columns.shape, np.float32)
+        carrier = self.model.level if isinstance(self.model.sky, OwnPlanes) else block.diffuse
+        np.multiply(self.weighted_slope, block.columns[0], out=columns[0])
+        np.multiply(self._root_weight * carrier, block.columns[1:], out=columns[1:])
+        return columns
 
     @property
     def sensitivity(self) -> Array:
@@ -159,7 +176,7 @@ class LinearFields(LinearBlock):
 
     def product(self, step: Array, onto: Array | None) -> tuple[Array, Callable[[Array], Array]]:
         pixels, own = stacked(map(self.model.pixels, step)), self._own_curvature
-        change = times(self._columns[step.dtype.char].swapaxes(0, 1), pixels)
+        change = times(self._columns.swapaxes(0, 1), pixels)
         change = change[0] if self.block.columns is None else change
         if onto is not None:
             change = np.add(onto, change, out=onto)
@@ -173,7 +190,7 @@ class LinearFields(LinearBlock):
         )
 
     def _pull_back(self, planes: Array, on_first_field: Array | None) -> Array:
-        images = times(self._columns[planes.dtype.char], planes.reshape(-1, *self.space.shape))
+        images = times(self._columns, planes.reshape(-1, *self.space.shape))
         if on_first_field is not None:
             images[0] += on_first_field
         return stacked(self.space.analyse(self.space.embed(image)) for image in images)

@@ -1,5 +1,7 @@
 """The likelihood's metric as the brightness and the further fields feel it, in the local approximation."""
 
+import copy
+
 import numpy as np
 
 from csi_imaging.arrays import Array
@@ -56,9 +58,16 @@ class LocalPlanesMetric(LocalMetric):
         weight = abs(brightness * self.sensitivity).ravel()
         rows = seen.reshape(fields * planes, -1) * np.sqrt(weight / (weight.sum() + _TINY) / (square + _TINY))
         moments = (rows @ rows.T).reshape(fields, planes, fields, planes)
-        self.responses = np.tensordot(moments, response, ((1, 3), (0, 1)))
+        by_pair = moments.swapaxes(1, 2).reshape(fields**2, -1) @ response.reshape(planes**2, -1)
+        self.responses = by_pair.reshape(fields, fields, -1)
         for field in range(fields):
             np.maximum(self.responses[field, field], 0, out=self.responses[field, field])
+
+    def with_columns(self, columns: Array) -> "LocalPlanesMetric":
+        """For a nearby sky. The averages stay: they are dear, and hardly move."""
+        nearby = copy.copy(self)
+        nearby._factors = columns[0]
+        return nearby
 
     def projected(self, gradient: Array) -> Array:
         return np.einsum("p...,p...->...", self._factors, gradient)

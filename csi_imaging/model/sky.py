@@ -10,6 +10,8 @@ import numpy as np
 from csi_imaging.arrays import Array
 from csi_imaging.errors import InputError
 
+_IN_CACHE = 2**15  # Pixels at a time, so that a sky model's temporary arrays stay small.
+
 
 @dataclass(frozen=True)
 class Field:
@@ -123,6 +125,16 @@ def named(sky: SkyModel, values: Array) -> dict[str, Array]:
 
 def factor_columns(sky: SkyModel, values: Array) -> Array:
     """(1 + fields, planes, ...): the factors at these rows of values, then their derivatives."""
+    if values.ndim < 3 or values[0].size <= _IN_CACHE:
+        return _factor_columns(sky, values)
+    step = max(_IN_CACHE // values[0, 0].size, 1)
+    columns = np.empty((*_factor_columns(sky, values[:, :1]).shape[:2], *values.shape[1:]))
+    for start in range(0, values.shape[1], step):
+        columns[:, :, start : start + step] = _factor_columns(sky, values[:, start : start + step])
+    return columns
+
+
+def _factor_columns(sky: SkyModel, values: Array) -> Array:
     factors, derivatives = sky.factors(named(sky, values))
     columns = [np.asarray(factors), *(np.asarray(derivatives.get(field.name)) for field in sky.fields)]
     if any(column.shape != (len(columns[0]), *values.shape[1:]) for column in columns):

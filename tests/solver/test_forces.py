@@ -84,9 +84,9 @@ def test_the_curvature_is_prior_plus_pulled_back_metric(sky, further):
 def test_the_small_matrices_eigenvectors_are_lapacks(size):
     roots = np.random.default_rng(size).normal(size=(50, size, size)) * np.geomspace(1, 1e-3, size)[:, None]
     matrices = roots @ roots.swapaxes(1, 2)
-    values, vectors = eigen(matrices.T)
+    values, vectors = eigen(matrices.T, np.ones((size, 50)))
     np.testing.assert_allclose(np.sort(values.T), np.linalg.eigvalsh(matrices), rtol=1e-4)
-    np.testing.assert_allclose(np.einsum("ijk,jk,ljk->kil", vectors, values, vectors), matrices, atol=1e-9)
+    np.testing.assert_allclose(np.einsum("ijk,jk,ljk->kil", vectors, values, vectors), matrices, atol=1e-6)
 
 
 @pytest.mark.parametrize("field", [0, 1])

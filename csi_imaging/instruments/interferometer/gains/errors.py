@@ -9,7 +9,7 @@ Where K is white, S = 1 − A. An eigenvalue of A near 1 is a change of the gain
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -147,7 +147,8 @@ def variances(coupling: Coupling, deviations: Sequence[Array], weight_scale: flo
     They leave out what no datum tells: the flux scale, the position, and a slot's mean phase.
     """
     scale, seen = coupling.gains.weight_scale, coupling.sums.counts.any(axis=2)
-    followed = [coupling.changes(white) for white in scale**0.5 * coupling.whites(deviations)]
+    across_band = replace(coupling, calibrated=coupling.calibrated.without_nodes())
+    followed = [coupling.changes(white) for white in scale**0.5 * across_band.whites(deviations)]
     found = {}
     for sign, precision in coupling.precisions.items():
         shifts = np.array([each[sign] for each in followed])

@@ -44,10 +44,7 @@ class Calibration:
     @cached_property
     def table(self) -> Table:
         """A row for each antenna, slot and track that has data."""
-        gains, sky = self.likelihood.gains, self.posterior.fitted
-        deviations = [
-            np.broadcast_to(each, sky.shape).astype(float) for each in self.posterior.deviations[:_SAMPLES]
-        ]
+        gains, deviations = self.likelihood.gains, list(self.posterior.deviations[:_SAMPLES])
         spread = variances(self._coupling, deviations, self.posterior.weight_scale)
         lattice, seen = gains.lattice, self._coupling.sums.counts.any(axis=2)
         slots, antennas = np.nonzero(seen)
