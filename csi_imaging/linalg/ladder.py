@@ -85,9 +85,18 @@ class LocalPosterior:
         lowest = -2 * top - 12
         self._column = np.rint((np.log(gains + _TINY) - lowest).clip(0) / TABLE_STEP).astype(np.int16)
         self._gain = np.exp(2 * levels[:, None] + lowest + TABLE_STEP * np.arange(self._column.max() + 1))
-        place = (ladder.log_amplitude - levels[0]).clip(0) / (TABLE_STEP / 2)
-        self._level = place.astype(np.int16)
-        self._fraction = (place - self._level).astype(np.float32)
+        self._lowest_level = levels[0]
+
+    def _places(self, log_amplitude: Array) -> tuple[Array, Array]:
+        """The table's row under each, and the share of the way to the next."""
+        place = (log_amplitude - self._lowest_level).astype(np.float32).clip(0)
+        place *= 2 / TABLE_STEP
+        level = place.astype(np.int16).clip(max=len(self._gain) - 2)
+        return level, np.subtract(place, level, out=place)
+
+    @cached_property
+    def _all_places(self) -> tuple[Array, Array]:
+        return self._places(self.ladder.log_amplitude)
 
     @cached_property
     def variance(self) -> Array:
@@ -155,7 +164,7 @@ class LocalPosterior:
     @cached_property
     def _area(self) -> Array:
         """The domain's share at each amplitude."""
-        levels, level, fraction = len(self._gain), self._level.ravel(), self._fraction.ravel()
+        levels, (level, fraction) = len(self._gain), map(np.ravel, self._all_places)
         area = np.bincount(level, 1 - fraction, levels) + np.bincount(level + 1, fraction, levels)
         return area / self.space.domain_size
 
@@ -164,5 +173,7 @@ class LocalPosterior:
 
     def _image(self, factors: Array, terms: Array, pixels: Array | None = None) -> Array:
         table = np.log(factors @ self._by_gain(terms) + _TINY)
-        level, fraction = (x if pixels is None else x.flat[pixels] for x in (self._level, self._fraction))
+        level, fraction = (
+            self._all_places if pixels is None else self._places(self.ladder.log_amplitude.take(pixels))
+        )
         return np.exp(table.take(level) + fraction * np.diff(table).take(level))

@@ -1,7 +1,8 @@
 """The diffuse sky as a block of unknowns: the coefficients of its fields, a row for each."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,9 +47,19 @@ class FieldBlock(Block):
         """Of the further fields, in the sky's pixels."""
         self.columns = None if model.sky is None else factor_columns(model.sky, self.values)
         mean = coefficients - prior.centres
-        occam_energy, self.occam = prior.occam.at(self.diffuse)
+        self._field_energy = float(np.vdot(mean, mean / prior.powers)) / 2
+        self._add_occam_term()
+
+    def _add_occam_term(self) -> None:
+        occam_energy, self.occam = self.prior.occam.at(self.diffuse)
         """The Occam term's derivative by the brightness."""
-        self.prior_energy = occam_energy + float(np.vdot(mean, mean / prior.powers)) / 2
+        self.prior_energy = self._field_energy + occam_energy
+
+    def with_occam(self, occam: OccamTerm) -> "FieldBlock":
+        block = copy.copy(self)
+        block.prior = replace(self.prior, occam=occam)
+        block._add_occam_term()
+        return block
 
     def added_to(self, sky: Array | None) -> Array:
         planes = self.diffuse if self.columns is None else self.diffuse * self.columns[0]

@@ -1,4 +1,4 @@
-"""Stacks of images, such as the posterior samples. Large ones lie on disk, and are read in turn."""
+"""Stacks of images, such as the posterior samples, and seldom used arrays. Large ones lie on disk."""
 
 import math
 import mmap
@@ -13,6 +13,7 @@ import numpy as np
 from csi_imaging.arrays import Array
 
 IN_MEMORY = 2**23  # numbers
+_WORTH_SETTING_ASIDE = 20 * 2**20  # bytes
 
 
 class _Scratch(mmap.mmap):
@@ -21,9 +22,12 @@ class _Scratch(mmap.mmap):
 
 def zero_stack(shape: tuple[int, ...], kind: Any) -> Array:
     """An ordinary array to its users. It stays in memory if the folder for scratch files has no room."""
-    count = math.prod(shape)
-    if count > IN_MEMORY and hasattr(os, "posix_fallocate"):
-        size = count * np.dtype(kind).itemsize
+    return _on_disk(shape, kind) if math.prod(shape) > IN_MEMORY else np.zeros(shape, kind)
+
+
+def _on_disk(shape: tuple[int, ...], kind: Any) -> Array:
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    if hasattr(os, "posix_fallocate"):
         with suppress(OSError), tempfile.TemporaryFile() as file:
             os.posix_fallocate(file.fileno(), 0, size)  # Or a full disk would kill the process later.
             return np.ndarray(shape, kind, _Scratch(file.fileno(), size))
@@ -38,9 +42,9 @@ def stack_like(image: Array, count: int) -> Array:
 
 def set_aside(array: Array) -> Array:
     """An array that is seldom used, on disk if it is large. Its users `page_out` what they have read."""
-    if array.size <= IN_MEMORY or _scratch_of(array) is not None:
+    if array.nbytes <= _WORTH_SETTING_ASIDE or _scratch_of(array) is not None:
         return array
-    copy = zero_stack(array.shape, array.dtype)
+    copy = _on_disk(array.shape, array.dtype)
     copy[...] = array
     page_out(copy)
     return copy

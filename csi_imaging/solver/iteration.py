@@ -160,7 +160,7 @@ def _fitted(
     # While the fit moves far, probes from before it would lag, and set the weights and the sky swinging.
     moving = state.rough or (bool(state.history) and state.history[-1].change > STEADY)
     counting = None if moving else prober.start(unfitted, state)
-    sky, start = before.sky, [with_following_occam(energy, unfitted, before, state)]
+    sky, start = before.sky, [with_following_occam(unfitted, before, state)]
     del unfitted, before  # The descent alone holds its start, and frees it after the first step.
     steps = SCHEMES[model.settings.scheme].newton_steps
     # In squared standard deviations a mode, so it must fall as the square of a tight tolerance.

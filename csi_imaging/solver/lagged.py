@@ -10,14 +10,14 @@ from csi_imaging.free import forces
 from csi_imaging.free.cross import CrossCovariance
 from csi_imaging.free.curvature import Curvature
 from csi_imaging.free.forces import SpectrumGradient
-from csi_imaging.free.free_energy import FreeEnergy, Location
+from csi_imaging.free.free_energy import Location
 from csi_imaging.free.measured_modes import rescaled_probes
 from csi_imaging.free.occam_scale import OccamScale
 from csi_imaging.free.schemes import SCHEMES
 from csi_imaging.free.state import State
 from csi_imaging.free.total_flux import TotalFlux
 from csi_imaging.free.unknowns import sources_of
-from csi_imaging.model.field_block import FIELDS, FieldBlock
+from csi_imaging.model.field_block import FIELDS
 from csi_imaging.model.hyperprior import SpectrumModel
 from csi_imaging.model.likelihood import Likelihood
 from csi_imaging.model.occam import FollowingOccamTerm, ModeDensity
@@ -86,7 +86,7 @@ def with_occam_scale(curvature: Curvature, here: Location, short_spacings: Likel
     return replace(state, occam_scale=scale.best, applications=state.applications + solution.applications)
 
 
-def with_following_occam(energy: FreeEnergy, curvature: Curvature, here: Location, state: State) -> Location:
+def with_following_occam(curvature: Curvature, here: Location, state: State) -> Location:
     """For the start of a descent. After a leap of the weights, the term is that of the new ones."""
     fields, price = curvature.fields, state.occam
     if not (curvature.model.brightness.positive and curvature.model.settings.corrections):
@@ -99,8 +99,9 @@ def with_following_occam(energy: FreeEnergy, curvature: Curvature, here: Locatio
             modes *= (state.measured_modes + 1) / (density.with_integral(log_amplitude - leap)[0].sum() + 1)
         price = state.occam_scale * forces.occam_term(fields, modes)
     occam = FollowingOccamTerm(price, fields.block.diffuse, density, log_amplitude)
-    block = FieldBlock(curvature.model, replace(fields.block.prior, occam=occam), fields.block.coefficients)
-    return energy.at((here.blocks | {FIELDS: block}).values())
+    block = fields.block.with_occam(occam)
+    value = here.value + (block.prior_energy - fields.block.prior_energy)
+    return replace(here, blocks=here.blocks | {FIELDS: block}, value=value)
 
 
 def with_lagging_terms(curvature: Curvature, variance: Array, state: State) -> State:
