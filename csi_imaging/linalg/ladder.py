@@ -173,7 +173,6 @@ class LocalPosterior:
 
     def _image(self, factors: Array, terms: Array, pixels: Array | None = None) -> Array:
         table = np.log(factors @ self._by_gain(terms) + _TINY)
-        level, fraction = (
-            self._all_places if pixels is None else self._places(self.ladder.log_amplitude.take(pixels))
-        )
+        logs = self.ladder.log_amplitude
+        level, fraction = self._all_places if pixels is None else self._places(logs.take(pixels))
         return np.exp(table.take(level) + fraction * np.diff(table).take(level))

@@ -1,14 +1,19 @@
+import copy
+
 import numpy as np
 import pytest
 from radio_helpers import arrays, blob, fringes, interferometer, noise, random_uvw
 from scipy.signal import fftconvolve
 
+from csi_imaging import Visibilities
 from csi_imaging.data.labels import Beam
+from csi_imaging.data.radio.visibilities import LIGHT
 from csi_imaging.instruments.interferometer import array as array_module
 from csi_imaging.instruments.interferometer.array import Interferometer, Pointing
 from csi_imaging.instruments.interferometer.convolution import Convolution
 from csi_imaging.instruments.interferometer.fourier import Fourier
 from csi_imaging.instruments.interferometer.likelihood import InterferometerLikelihood
+from csi_imaging.instruments.interferometer.prediction import Prediction
 from csi_imaging.instruments.interferometer.restoration.restoring_beam import fit_beam, restore
 from csi_imaging.instruments.interferometer.short_spacings import ShortSpacings
 
@@ -43,6 +48,45 @@ def test_a_pointing_sees_its_region_in_place(w_term):
     back = np.zeros_like(sky)
     pointing.add_to(back, array.fourier(0, w_term).image(uvw.T, values))
     assert np.vdot(back, sky) == pytest.approx(np.vdot(values, predicted).real, rel=1e-7)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_rows_of_channels_with_flags_equal_direct_sums(order):
+    rng, shape, frequencies = np.random.default_rng(4), (16, 18), LIGHT * np.array([0.8, 0.9, 1.0])[::order]
+    metres, used = random_uvw(rng, 100, SCALE, 1.0), rng.random((100, 3)) < 0.6
+    vis = Visibilities(uvw=metres, frequencies=frequencies, values=np.ones((100, 3)), weights=1.0 * used)
+    array, sky = interferometer(vis, shape, SCALE), rng.normal(size=shape)
+    batch, values = next(array.batches_of(array.observation)), noise(rng, used.sum(), 1)
+    assert batch.samples.rows.mask.shape[1] == (3 if order > 0 else 1)
+    matrix = fringes((metres[:, None] * frequencies[:, None] / LIGHT)[used], shape, SCALE, True)
+    np.testing.assert_allclose(array.predict(batch, sky, True), matrix @ sky.ravel(), atol=1e-6)
+    image = array.apparent_image(batch, values, True)
+    np.testing.assert_allclose(image.ravel(), (values @ matrix.conj()).real, atol=1e-6)
+
+
+def test_a_kept_prediction_is_made_once_and_a_copy_makes_the_same(monkeypatch):
+    rng, predict, calls = np.random.default_rng(5), Interferometer.predict, []
+    array = interferometer(arrays(random_uvw(rng, 50, SCALE), np.ones(50)), (16, 16), SCALE)
+    monkeypatch.setattr(Interferometer, "predict", lambda *given: calls.append(1) or predict(*given))
+    model = Prediction(array, rng.normal(size=(16, 16)), True).kept()
+    (first,), (second,) = (list(array.each_batch(model)) for _ in range(2))
+    assert len(calls) == 1 and np.array_equal(first, second)
+    assert np.array_equal(next(array.each_batch(copy.deepcopy(model))), first) and len(calls) == 2
+
+
+@pytest.mark.parametrize("w_term", [False, True])
+def test_a_likelihood_that_keeps_its_metric_for_like_weights_is_exact_at_the_model(w_term):
+    rng, shape = np.random.default_rng(6), (16, 16)
+    uvw, (before, values) = random_uvw(rng, 400, SCALE, 1.0), noise(rng, 800, 1).reshape(2, -1)
+    weights, sky = rng.uniform(0.98, 1.02, 400), rng.normal(size=shape) / 10
+    earlier = InterferometerLikelihood.of(interferometer(arrays(uvw, before), shape, SCALE))
+    array = interferometer(arrays(uvw, values, weights), shape, SCALE)
+    likelihood = earlier.for_like_weights(array, Prediction(array, sky, w_term))
+    matrix = fringes(uvw, shape, SCALE, w_term)
+    residual, (energy, gradient) = matrix @ sky.ravel() - values, likelihood.energy(sky)
+    assert likelihood.metric(sky) is earlier.metric(sky)
+    assert energy == pytest.approx(weights @ np.abs(residual) ** 2 / 2, rel=1e-6)
+    np.testing.assert_allclose(gradient.ravel(), (weights * residual @ matrix.conj()).real, atol=1e-4)
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -114,6 +114,8 @@ def test_a_resumed_run_ends_where_a_whole_one_does(tmp_path, streamed):
 
     with pytest.raises(KeyboardInterrupt):
         image_visibilities(vis, checkpoint=tmp_path / "saved", progress=stop, **QUICK)
+    # By then the gains move so little that the PSF is an earlier one, which the checkpoint must hold.
+    assert any("gridded_factors" in " ".join(np.load(path)) for path in (tmp_path / "saved").iterdir())
     rest = []
     resumed = image_visibilities(
         vis, checkpoint=tmp_path / "saved", resume=True, progress=rest.append, **QUICK

@@ -9,7 +9,9 @@ from astropy.io import fits
 
 import csi_imaging as csi
 from csi_imaging.linalg.ladder import Ladder
+from csi_imaging.linalg.ladder_preconditioner import LadderPreconditioner
 from csi_imaging.model.occam import ModeDensity
+from csi_imaging.model.sky import factor_columns
 from csi_imaging.model.spectral_index import PowerLaw
 from csi_imaging.parallel import stacks, team
 
@@ -34,6 +36,28 @@ def test_no_index_brightens_the_band():
     assert means == pytest.approx(1, abs=0.2)
 
 
+def test_a_large_skys_factors_are_those_of_the_whole():
+    law = PowerLaw(np.array([-0.2, 0.0, 0.25]), np.array([0.3, 0.4, 0.3]), -0.7)
+    alpha = np.random.default_rng(0).normal(size=(301, 250))
+    factors, derivatives = law.factors({"alpha": alpha})
+    np.testing.assert_allclose(factor_columns(law, alpha[None]), [factors, derivatives["alpha"]], atol=1e-12)
+
+
+def test_a_small_peak_under_a_smooth_further_field_leaves_no_huge_eigenvalue():
+    space = csi.FlatSpace((256, 256), padding=1)
+    amplitude = 1e-3 + 100 * np.exp(-np.sum((np.indices(space.shape) - 100) ** 2, axis=0) / 16)
+    k, response = space.wavenumber + 0.004, np.exp(-((space.wavenumber / 0.15) ** 2))
+    powers = np.array([1e-3 * k**-3.5, 1e-8 * k**-5])
+    precondition = LadderPreconditioner(Ladder(space, amplitude, powers, np.eye(2)[..., None] * response))
+    vector = np.array([0 * k, space.white(np.random.default_rng(0))])
+    for _ in range(12):  # The power method.
+        seen = response * space.analyse(amplitude * space.synthesise(vector[1]))
+        vector[1] = space.analyse(amplitude * space.synthesise(seen)) + vector[1] / powers[1]
+        vector = precondition(vector.astype(np.float32)).astype(float)
+        vector /= (largest := np.linalg.norm(vector))
+    assert 1 < largest < 10
+
+
 def test_a_survey_field_never_stands_on_a_pedestal(tmp_path):
     grid = {"size": 160, "scale": "1arcsec"}
     vis, truth, *_ = csi.simulate_radio(tmp_path, sources=40, dynamic_range=3000, seed=2, **grid, **SMALL)
@@ -52,6 +76,7 @@ def test_samples_on_disk_are_those_in_memory(room, tmp_path, monkeypatch):
     options = grid | {"samples": 3, "spectral_index": "on", "threads": 2, "tolerance": 0.05}
     held = csi.image_visibilities(vis, **options)
     monkeypatch.setattr(stacks, "IN_MEMORY", 0)
+    monkeypatch.setattr(stacks, "_WORTH_SETTING_ASIDE", 0)
     monkeypatch.setattr(team, "LARGE", 0)
     if not room:
         monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
