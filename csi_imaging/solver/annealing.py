@@ -15,7 +15,7 @@ from csi_imaging.model.model import Model
 from csi_imaging.spaces.space import Space
 
 FIRST_MISFIT = 300.0  # excess χ² at the start: with more, Newton's method is lost at high dynamic range
-GROWTH = 12.0  # of β in an iteration
+GROWTH = 6.0  # of β in an iteration. With twice that, a VLBI image's sidelobes pass for point sources
 INDEPENDENT = 0.85  # mock over real residual power above which the gap is a fit that is still moving
 COARSE = 0.1  # the residual image fixes β no better, and following it more closely would never end
 SLIDE = 0.7  # of the best goal: less weight worsens the fit, which would ask for less weight again
