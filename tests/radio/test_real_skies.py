@@ -27,6 +27,12 @@ def test_hd_142527_is_a_horseshoe(real_data):
     assert arc > 3 * cavity
     assert arc > 3 * gap
     assert any("calibration errors" in warning for warning in result.warnings)
+    assert any("window 1" in warning and "repeat another row" in warning for warning in result.warnings)
+
+
+def test_the_sidelobes_of_m87s_jet_are_not_listed_as_sources(real_data):
+    result = imaged(real_data, "vlba-m87-mojave/*.uvfits")
+    assert len(result.points) <= 3
 
 
 def test_m87s_ring_has_the_published_diameter(real_data):
