@@ -32,6 +32,14 @@ def test_transforms_equal_direct_sums(shape, w_term):
 
 
 @pytest.mark.parametrize("w_term", [False, True])
+def test_no_points_make_an_empty_image(w_term):
+    fourier, nowhere = Fourier((16, 18), SCALE, w_term=w_term), np.zeros((3, 0))
+    assert fourier.predict(nowhere, np.ones((16, 18))).shape == (0,)
+    for image in (fourier.image(nowhere, np.zeros(0)), *fourier.noise_images(nowhere, np.zeros((1, 0), "F"))):
+        assert image.shape == (16, 18) and not image.any()
+
+
+@pytest.mark.parametrize("w_term", [False, True])
 def test_a_pointing_sees_its_region_in_place(w_term):
     rng = np.random.default_rng(2)
     uvw, sky, values = random_uvw(rng, 200, SCALE, 1.0), rng.normal(size=(40, 36)), noise(rng, 200, 1)

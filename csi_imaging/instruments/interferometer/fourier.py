@@ -80,12 +80,11 @@ class Fourier:
     def noise_images(self, uv: Array, noise: Array) -> list[Array]:
         """Of each row, in single precision. Noise of random phase is the same noise about any centre."""
         tuning = self._tuning(uv, single=True) | {"epsilon": SINGLE_ACCURACY}
-        angles = self._angles(uv).astype(np.float32)
-        plan = nufft.plan(nu2u=True, coord=angles, grid_shape=self.shape, **tuning)
+        plan = _planned(self._angles(uv).astype(np.float32), self.shape, nu2u=True, **tuning)
         return [plan.nu2u(points=row, forward=True).real for row in noise]
 
     def _plan(self, uvw: Array, to_pixels: bool) -> Any:
-        return nufft.plan(nu2u=to_pixels, coord=self._angles(uvw), grid_shape=self.shape, **self._tuning(uvw))
+        return _planned(self._angles(uvw), self.shape, nu2u=to_pixels, **self._tuning(uvw))
 
     def _predict_with_w(self, rows: Rows, sky: Array) -> Array:
         size = float(np.abs(sky).max()) or 1.0
@@ -155,3 +154,20 @@ class Fourier:
     def _inner(self) -> tuple[slice, ...]:
         starts = [padded // 2 - n // 2 for padded, n in zip(self._padded, self.shape, strict=True)]
         return tuple(slice(start, start + n) for start, n in zip(starts, self.shape, strict=True))
+
+
+def _planned(angles: Array, shape: tuple[int, int], **tuning: Any) -> Any:
+    return nufft.plan(coord=angles, grid_shape=shape, **tuning) if len(angles) else _NoPoints(shape)
+
+
+@dataclass(frozen=True)
+class _NoPoints:
+    """Stands in for a plan, since ducc0 makes none without points."""
+
+    shape: tuple[int, int]
+
+    def u2nu(self, **_: Any) -> Array:
+        return np.zeros(0, complex)
+
+    def nu2u(self, **_: Any) -> Array:
+        return np.zeros(self.shape, complex)

@@ -199,8 +199,8 @@ class SelfCalibrated(Likelihood):
     def _with(self, gains: Gains, sums: Sums, fit: Fit, model: Prediction) -> "SelfCalibrated":
         sky, array = fit.sky, calibrated(self.raw, gains, self.sites)
         gridded = self.gains.weight_factors if self.gridded_factors is None else self.gridded_factors
-        change = np.average(np.log(gains.weight_factors / gridded) ** 2, weights=sums.power) ** 0.5
-        if like := self.held is None and change < _LIKE_WEIGHTS:
+        change = np.vdot(sums.power, np.log(gains.weight_factors / gridded) ** 2)
+        if like := self.held is None and change < _LIKE_WEIGHTS**2 * sums.power.sum():
             plain = self.plain.for_like_weights(array, model)
         else:
             plain = self.plain.for_data(array, sky if model.w_term else None)
