@@ -64,7 +64,7 @@ class Ladder:
     @cached_property
     def _eigenmodes(self) -> tuple[Array, Array]:
         gains, parts = eigen(self.responses, np.sqrt(self.powers))
-        return gains.clip(0, out=gains), parts
+        return gains.clip(0, out=gains), parts.astype(np.float32)
 
 
 class LocalPosterior:

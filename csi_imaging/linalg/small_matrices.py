@@ -14,10 +14,10 @@ _TINY = np.finfo(float).tiny
 def eigen(matrices: Array, scales: Array) -> tuple[Array, Array]:
     """Of the matrices with their rows and columns times `scales` (n, modes), by Jacobi's rotations.
 
-    Eigenvalues (n, modes), and eigenvectors [row, which, mode] in single precision. LAPACK would take them
-    one at a time, and lose the small eigenvalues of a graded matrix.
+    Eigenvalues (n, modes), and eigenvectors [row, which, mode]. LAPACK would take them one at a time,
+    and lose the small eigenvalues of a graded matrix.
     """
-    size, values, all_vectors = len(matrices), np.empty(scales.shape), np.empty(matrices.shape, np.float32)
+    size, values, all_vectors = len(matrices), np.empty(scales.shape), np.empty(matrices.shape)
     for start in range(0, matrices.shape[-1], _IN_CACHE):
         part = ..., slice(start, start + _IN_CACHE)
         work = scales[part][:, None] * matrices[part] * scales[part]

@@ -58,8 +58,7 @@ class LocalPlanesMetric(LocalMetric):
         weight = abs(brightness * self.sensitivity).ravel()
         rows = seen.reshape(fields * planes, -1) * np.sqrt(weight / (weight.sum() + _TINY) / (square + _TINY))
         moments = (rows @ rows.T).reshape(fields, planes, fields, planes)
-        by_pair = moments.swapaxes(1, 2).reshape(fields**2, -1) @ response.reshape(planes**2, -1)
-        self.responses = by_pair.reshape(fields, fields, -1)
+        self.responses = np.tensordot(moments, response, ((1, 3), (0, 1)))
         for field in range(fields):
             np.maximum(self.responses[field, field], 0, out=self.responses[field, field])
 

@@ -86,7 +86,7 @@ def test_the_small_matrices_eigenvectors_are_lapacks(size):
     matrices = roots @ roots.swapaxes(1, 2)
     values, vectors = eigen(matrices.T, np.ones((size, 50)))
     np.testing.assert_allclose(np.sort(values.T), np.linalg.eigvalsh(matrices), rtol=1e-4)
-    np.testing.assert_allclose(np.einsum("ijk,jk,ljk->kil", vectors, values, vectors), matrices, atol=1e-6)
+    np.testing.assert_allclose(np.einsum("ijk,jk,ljk->kil", vectors, values, vectors), matrices, atol=1e-9)
 
 
 @pytest.mark.parametrize("field", [0, 1])

@@ -6,6 +6,7 @@ import numpy as np
 
 from csi_imaging.arrays import Array
 from csi_imaging.instruments.interferometer.array import Batch, Interferometer
+from csi_imaging.instruments.interferometer.fourier import ROUGH_ACCURACY
 from csi_imaging.instruments.interferometer.gains.calibrated import Sites
 from csi_imaging.instruments.interferometer.gains.diagnosis import excess_between
 from csi_imaging.instruments.interferometer.gains.lattice import Lattice, Sharing
@@ -19,7 +20,6 @@ from csi_imaging.instruments.interferometer.prediction import Prediction
 
 _MOST_WITHIN_SITES = 0.3  # Of the data. More are an array of their own.
 _FREE_PHASES = 3.0  # Radians.
-_ACCURACY = 1e-5  # The first sky is far rougher.
 
 
 def sites_of(array: Interferometer, weigh: Weights) -> Sites:
@@ -42,7 +42,7 @@ def _first_sums(array: Interferometer, lattice: Lattice, weigh: Weights, need: G
     """Without a reference, the model is a source in the middle that has the data's own amplitudes."""
     if need.sky is not None:
         return streamed_sums(
-            array, lattice, weigh, Sites(), Prediction(array, need.sky, need.w_term, _ACCURACY)
+            array, lattice, weigh, Sites(), Prediction(array, need.sky, need.w_term, ROUGH_ACCURACY)
         )
 
     def share(batch: Batch) -> Share:
